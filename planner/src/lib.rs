@@ -1,0 +1,1 @@
+//! Minimum-transmission schedules for coded cooperative data exchange.

@@ -1,0 +1,1 @@
+//! The wire format and state machines of potluck, free of I/O.

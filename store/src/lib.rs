@@ -1,0 +1,1 @@
+//! A synced folder: scanning, chunking, indexing and crash-safe commits.
