@@ -1,1 +1,10 @@
 //! Minimum-transmission schedules for coded cooperative data exchange.
+
+mod echelon;
+mod error;
+pub mod generations;
+mod holdings;
+pub mod limits;
+mod one_hop;
+
+pub use error::Error;

@@ -1,0 +1,79 @@
+//! The hosts and their holdings, as a daemon knows them.
+
+use super::{Generation, Row};
+use crate::holdings::{Holdings, full_set};
+use crate::{Error, limits};
+
+/// Packets that share one set of holders.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct PacketClass {
+    /// Indices into [`Cluster::costs`].
+    pub holders: Vec<usize>,
+    /// How many packets. They are numbered consecutively through the classes.
+    pub packets: u32,
+}
+
+/// Hosts, numbered from 0, with their links and holdings.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Cluster {
+    /// Each host's cost for one transmission.
+    pub costs: Vec<f64>,
+    /// Undirected links, or `None` if everyone hears everyone.
+    pub links: Option<Vec<(usize, usize)>>,
+    /// Who holds what.
+    pub classes: Vec<PacketClass>,
+}
+
+/// The packets that some host lacks.
+pub(super) struct Wanted {
+    pub holdings: Holdings,
+    /// The number of each class's first packet that is in no generation yet.
+    next: Vec<u32>,
+}
+
+impl Wanted {
+    pub fn new(cluster: &Cluster) -> Result<Self, Error> {
+        let hosts = cluster.costs.len();
+        let packets = cluster.classes.iter().map(|class| u64::from(class.packets)).sum();
+        limits::check("hosts", hosts as u64, limits::NODES)?;
+        limits::check("packets", packets, limits::PACKETS)?;
+        limits::check_classes(hosts, cluster.classes.len())?;
+        for (host, &cost) in cluster.costs.iter().enumerate() {
+            limits::check_cost(cost, || format!("costs[{host}]"))?;
+        }
+        let (mut classes, mut next, mut first) = (Vec::new(), Vec::new(), 0);
+        for (index, class) in cluster.classes.iter().enumerate().filter(|(_, c)| c.packets > 0) {
+            let invalid = |cause| Err(Error::invalid(format!("classes[{index}]"), cause));
+            if class.holders.is_empty() {
+                return invalid("nobody holds these packets; leave them out".to_owned());
+            }
+            let mut lackers = full_set(hosts);
+            for &holder in &class.holders {
+                if holder >= hosts {
+                    return invalid(format!("there is no host {holder} among {hosts}"));
+                }
+                lackers.remove(holder);
+            }
+            if !lackers.is_clear() {
+                classes.push((lackers, u64::from(class.packets)));
+                next.push(first);
+            }
+            first += class.packets;
+        }
+        Ok(Self { holdings: Holdings::new(hosts, classes), next })
+    }
+
+    /// Fills ascending `shares` with the next packets, and renumbers the terms of `rows` to them.
+    pub fn take(&mut self, shares: &[(usize, u64)], mut rows: Vec<Row>) -> Generation {
+        let mut packets = Vec::new();
+        for &(class, count) in shares {
+            let first = self.next[class];
+            self.next[class] += count as u32;
+            packets.extend(first..self.next[class]);
+        }
+        for term in rows.iter_mut().flat_map(|row| &mut row.terms) {
+            term.0 = packets[term.0 as usize];
+        }
+        Generation { packets, rows }
+    }
+}

@@ -1,0 +1,162 @@
+//! Deals packets into generations so that little is lost against one code over them all.
+//!
+//! Each generation gets a share of the optimal total as its budget. Packets go in most wanted
+//! first, each where its lackers have the most room left. The bounds that prove the whole optimum
+//! are what a generation would break first, so they cap what it takes.
+
+use std::cmp::Reverse;
+
+use crate::holdings::Holdings;
+use crate::one_hop::{self, Optimum};
+
+/// How many packets of which classes.
+pub(super) type Shares = Vec<(usize, u64)>;
+
+/// The most packets in a generation.
+pub(super) const MAX_PACKETS: u64 = 2_048;
+/// How much more a host's strain weighs for each further packet that it lacks.
+const STRAIN_GROWTH: f64 = 1.5;
+/// Hosts with more room than this still count this much, so that they stay balanced too.
+const MAX_ROOM: f64 = 6.0;
+
+/// Generations of about `size` transmissions, and the packets that fitted into none.
+pub(super) fn deal(holdings: &Holdings, optimum: &Optimum, size: u64) -> (Vec<Shares>, Shares) {
+    let count = optimum.total.div_ceil(size).max(holdings.packets().div_ceil(MAX_PACKETS));
+    let budget = |index| (optimum.total + count - 1 - index) / count;
+    let budgets: Vec<u64> = (0..count).map(budget).collect();
+    let mut dealer = Dealer::new(holdings, optimum, &budgets);
+    let mut classes: Vec<usize> = (0..holdings.sizes().len()).collect();
+    classes.sort_by_cached_key(|&class| Reverse(holdings.lackers(class).count_ones(..)));
+    let mut leftovers: Shares =
+        classes.into_iter().map(|class| (class, dealer.place(class))).collect();
+    leftovers.retain(|&(_, left)| left > 0);
+    dealer.generations.retain(|shares| !shares.is_empty());
+    (dealer.generations, leftovers)
+}
+
+/// A host, or a group of hosts, and the packets that all of it lacks.
+struct Need {
+    /// For each generation, how many more such packets it can take.
+    room: Vec<u64>,
+    /// For each generation, `STRAIN_GROWTH` to the power of minus the room; infinite when full.
+    strain: Vec<f64>,
+    undealt: u64,
+    /// The mean room that will be left in the end.
+    final_room: f64,
+}
+
+/// A sum over a generation's packets that must stay within a limit.
+struct Cap {
+    /// What one packet of each class adds.
+    weights: Vec<u64>,
+    room: Vec<u64>,
+}
+
+struct Dealer<'a> {
+    holdings: &'a Holdings,
+    needs: Vec<Need>,
+    /// For each class, the needs of groups that it adds to. Those of hosts follow from its lackers.
+    group_needs: Vec<Vec<usize>>,
+    caps: Vec<Cap>,
+    generations: Vec<Shares>,
+}
+
+impl<'a> Dealer<'a> {
+    fn new(holdings: &'a Holdings, optimum: &Optimum, budgets: &[u64]) -> Self {
+        let sizes = holdings.sizes();
+        let need = |undealt: u64| Need {
+            room: budgets.to_vec(),
+            strain: budgets.iter().map(|&budget| STRAIN_GROWTH.powi(-(budget as i32))).collect(),
+            undealt,
+            final_room: optimum.total.saturating_sub(undealt) as f64 / budgets.len() as f64,
+        };
+        let mut needs: Vec<Need> = holdings.missing().iter().copied().map(need).collect();
+        let mut group_needs = vec![Vec::new(); sizes.len()];
+        for group in tight_groups(optimum) {
+            let held = holdings.held_by(group);
+            held.zeroes().for_each(|class| group_needs[class].push(needs.len()));
+            // What a tight group does not hear, it sends: it has no room to spare.
+            needs.push(Need { final_room: 0.0, ..need(held.zeroes().map(|c| sizes[c]).sum()) });
+        }
+        let mut caps =
+            vec![Cap { weights: vec![1; sizes.len()], room: vec![MAX_PACKETS; budgets.len()] }];
+        for partition in [&one_hop::singletons(holdings), &optimum.partition] {
+            let mut weights = vec![0; sizes.len()];
+            for group in &partition.groups {
+                holdings.held_by(group.iter().copied()).zeroes().for_each(|c| weights[c] += 1);
+            }
+            let room = budgets.iter().map(|budget| budget * partition.divisor() as u64).collect();
+            caps.push(Cap { weights, room });
+        }
+        Self { holdings, needs, group_needs, caps, generations: vec![Vec::new(); budgets.len()] }
+    }
+
+    /// Deals the packets of `class`, and returns how many found no room.
+    fn place(&mut self, class: usize) -> u64 {
+        let groups = self.group_needs[class].iter().copied();
+        let touched: Vec<usize> = self.holdings.lackers(class).ones().chain(groups).collect();
+        let mut left = self.holdings.sizes()[class];
+        while left > 0 {
+            let mut open = self.open_generations(class, &touched);
+            if open.is_empty() {
+                break;
+            }
+            if (left as usize) < open.len() {
+                open.select_nth_unstable_by(left as usize, |a, b| {
+                    a.0.total_cmp(&b.0).then(a.1.cmp(&b.1))
+                });
+                open.truncate(left as usize);
+            }
+            left -= open.len() as u64;
+            open.into_iter().for_each(|(_, generation)| self.add(class, &touched, generation));
+        }
+        left
+    }
+
+    /// The generations with room for a packet of `class`, each after the strain it would meet.
+    fn open_generations(&self, class: usize, touched: &[usize]) -> Vec<(f64, usize)> {
+        let mut strains = vec![0.0; self.generations.len()];
+        for need in touched.iter().map(|&index| &self.needs[index]) {
+            let to_come = need.undealt as f64 / strains.len() as f64;
+            let weight = STRAIN_GROWTH.powf(to_come + (need.final_room - MAX_ROOM).max(0.0));
+            strains.iter_mut().zip(&need.strain).for_each(|(sum, strain)| *sum += weight * strain);
+        }
+        for cap in &self.caps {
+            let weight = cap.weights[class];
+            for (strain, &room) in strains.iter_mut().zip(&cap.room) {
+                *strain = if room < weight { f64::INFINITY } else { *strain };
+            }
+        }
+        strains.into_iter().zip(0..).filter(|(strain, _)| strain.is_finite()).collect()
+    }
+
+    fn add(&mut self, class: usize, touched: &[usize], generation: usize) {
+        for &index in touched {
+            let need = &mut self.needs[index];
+            need.undealt -= 1;
+            need.room[generation] -= 1;
+            let is_full = need.room[generation] == 0;
+            need.strain[generation] *= if is_full { f64::INFINITY } else { STRAIN_GROWTH };
+        }
+        self.caps.iter_mut().for_each(|cap| cap.room[generation] -= cap.weights[class]);
+        match self.generations[generation].last_mut() {
+            Some((last, count)) if *last == class => *count += 1,
+            _ => self.generations[generation].push((class, 1)),
+        }
+    }
+}
+
+/// The groups of several hosts in the proof of `optimum`.
+fn tight_groups(optimum: &Optimum) -> Vec<Vec<usize>> {
+    let mut groups = optimum.partition.groups.clone();
+    for chain in &optimum.chains {
+        // The last step that gains anything leaves a group that lacks nothing.
+        let gaining = chain.steps.iter().rposition(|step| step.gain != 0).unwrap_or(0);
+        groups.extend((1..=gaining).flat_map(|steps| chain.groups(steps)).filter(|g| g.len() > 1));
+    }
+    groups.retain(|group| group.len() > 1);
+    groups.iter_mut().for_each(|group| group.sort_unstable());
+    groups.sort_unstable();
+    groups.dedup();
+    groups
+}

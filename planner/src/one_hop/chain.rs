@@ -1,0 +1,77 @@
+//! Lower bounds that need only arithmetic.
+//!
+//! With M transmissions in all, a group C of nodes must hear what it lacks from outside, so it
+//! sends at most M - lacks(C). Summing over the groups of a partition bounds M itself. Doing so
+//! for each set of cheapest nodes bounds the cost, by a line in M.
+
+/// Groups of nodes that together lack `lacking` packets, each group counted alone.
+#[derive(Clone, Debug)]
+pub(crate) struct Partition {
+    pub groups: Vec<Vec<usize>>,
+    pub lacking: u64,
+}
+
+impl Partition {
+    /// The bound on the transmissions when each packet is cut into `scale` pieces.
+    pub fn least_total(&self, scale: i64) -> i64 {
+        let lacking = u128::from(self.lacking) * scale as u128;
+        lacking.div_ceil(self.divisor() as u128) as i64
+    }
+
+    /// The bound when packets divide without limit.
+    pub fn fractional_total(&self) -> f64 {
+        self.lacking as f64 / self.divisor() as f64
+    }
+
+    pub fn divisor(&self) -> usize {
+        self.groups.len().max(2) - 1
+    }
+}
+
+/// One node joins, and forms a group with some earlier groups.
+#[derive(Clone, Debug)]
+pub(crate) struct Step {
+    pub node: usize,
+    /// Each group is named by the last node that joined it.
+    pub absorbs: Vec<usize>,
+    /// The packets that the absorbed groups lack, less those that the new group lacks.
+    pub gain: i64,
+}
+
+/// The nodes from cheapest to dearest, ending in a single group.
+#[derive(Clone, Debug)]
+pub(crate) struct Chain {
+    pub steps: Vec<Step>,
+}
+
+impl Chain {
+    /// A bound on the cost of any schedule of `total` transmissions.
+    pub fn cost_at(&self, total: f64, costs: &[f64]) -> f64 {
+        let rate = |step: &Step| step.gain as f64 + (1.0 - step.absorbs.len() as f64) * total;
+        self.steps.iter().map(|step| costs[step.node] * rate(step)).sum()
+    }
+
+    /// How that bound grows with `total`. Rounding noise counts as level.
+    pub fn slope(&self, costs: &[f64]) -> f64 {
+        let terms = self.steps.iter().map(|s| costs[s.node] * (1.0 - s.absorbs.len() as f64));
+        let slope: f64 = terms.clone().sum();
+        if slope.abs() <= 1e-13 * terms.map(f64::abs).sum::<f64>() { 0.0 } else { slope }
+    }
+
+    /// The total at which this falling bound meets a `rising` one.
+    pub fn crossing(&self, rising: &Self, costs: &[f64]) -> f64 {
+        let gap = self.cost_at(0.0, costs) - rising.cost_at(0.0, costs);
+        gap / (rising.slope(costs) - self.slope(costs))
+    }
+
+    /// The groups after the first `steps` steps.
+    pub fn groups(&self, steps: usize) -> Vec<Vec<usize>> {
+        let mut groups = vec![Vec::new(); self.steps.len()];
+        for step in &self.steps[..steps] {
+            let absorbed = step.absorbs.iter().flat_map(|&name| std::mem::take(&mut groups[name]));
+            groups[step.node] = absorbed.chain([step.node]).collect();
+        }
+        groups.retain(|group| !group.is_empty());
+        groups
+    }
+}

@@ -1,0 +1,190 @@
+//! The exact planner for networks where everyone hears everyone (Theorem 2 and appendix A).
+
+mod assignment;
+mod chain;
+mod code;
+
+use assignment::Assignment;
+use chain::Step;
+pub(crate) use chain::{Chain, Partition};
+pub(crate) use code::code;
+
+use crate::holdings::Holdings;
+
+/// The least cost, at the fewest transmissions that reach it, with the proof.
+#[derive(Clone, Debug)]
+pub(crate) struct Optimum {
+    pub total: u64,
+    pub cost: f64,
+    /// Shows the fewest transmissions of any schedule, whatever it costs.
+    pub partition: Partition,
+    /// The last one's bound does not fall with more transmissions. One before it, if any, does.
+    pub chains: Vec<Chain>,
+}
+
+pub(crate) fn solve(holdings: &Holdings, costs: &[f64]) -> Optimum {
+    Search::new(holdings, costs, 1).run(singletons(holdings))
+}
+
+/// Each node's transmissions in a cheapest schedule of `total`, which must be feasible.
+///
+/// Nodes of equal cost share the work, and those with the least `load` so far go first.
+pub(crate) fn rates(holdings: &Holdings, costs: &[f64], total: u64, load: &[u64]) -> Vec<u64> {
+    let mut order: Vec<usize> = (0..holdings.nodes()).collect();
+    order.sort_by(|&a, &b| costs[a].total_cmp(&costs[b]).then(load[a].cmp(&load[b])));
+    let spare = (holdings.packets() - total) as i64;
+    let mut assignment = Assignment::new(holdings, 1);
+    let (mut rates, mut left) = (vec![0; holdings.nodes()], total);
+    for tier in order.chunk_by(|&a, &b| costs[a] == costs[b]) {
+        let mut open = tier.to_vec();
+        while left > 0 && !open.is_empty() {
+            let step = (left / open.len() as u64).max(1);
+            open.retain(|&node| {
+                let wanted = step.min(left).min(total - holdings.missing()[node] - rates[node]);
+                if wanted == 0 {
+                    return false;
+                }
+                let raise = (assignment.pull(node, spare + wanted as i64) - spare) as u64;
+                assignment.release(node, spare);
+                rates[node] += raise;
+                left -= raise;
+                raise == wanted
+            });
+        }
+    }
+    rates
+}
+
+/// Every node in a group of its own.
+pub(crate) fn singletons(holdings: &Holdings) -> Partition {
+    let groups = (0..holdings.nodes()).map(|node| vec![node]).collect();
+    Partition { groups, lacking: holdings.missing().iter().sum() }
+}
+
+/// The search over the total, with each packet cut into `scale` pieces.
+struct Search<'a> {
+    holdings: &'a Holdings,
+    costs: &'a [f64],
+    order: Vec<usize>,
+    scale: i64,
+}
+
+impl<'a> Search<'a> {
+    fn new(holdings: &'a Holdings, costs: &'a [f64], scale: i64) -> Self {
+        // Fuller nodes first: they take the load early, and later pulls have few owners to visit.
+        let missing = holdings.missing();
+        let mut order: Vec<usize> = (0..holdings.nodes()).collect();
+        order.sort_by(|&a, &b| costs[a].total_cmp(&costs[b]).then(missing[a].cmp(&missing[b])));
+        Self { holdings, costs, order, scale }
+    }
+
+    fn run(&self, known: Partition) -> Optimum {
+        let mut partition = self.tighten_with_emptiest(known);
+        let least = loop {
+            let total = partition.least_total(self.scale);
+            match self.greedy(total) {
+                Ok(chain) => break (total, chain),
+                Err(tighter) => partition = tighter,
+            }
+        };
+        let ends = self.bracket_cheapest(least);
+        let cost = |(total, chain): &(i64, Chain)| {
+            chain.cost_at(*total as f64 / self.scale as f64, self.costs)
+        };
+        let (first, last) = (&ends[0], &ends[ends.len() - 1]);
+        let best = if cost(last) < cost(first) * (1.0 - 1e-13) { last } else { first };
+        let (total, cost) = (best.0 as u64, cost(best));
+        Optimum { total, cost, partition, chains: ends.into_iter().map(|end| end.1).collect() }
+    }
+
+    /// The better of `known` and the emptiest node against all others.
+    fn tighten_with_emptiest(&self, known: Partition) -> Partition {
+        let missing = self.holdings.missing();
+        let nodes = 0..missing.len();
+        match nodes.clone().max_by_key(|&node| missing[node]) {
+            Some(emptiest) if missing[emptiest] as f64 > known.fractional_total() => {
+                let rest: Vec<usize> = nodes.filter(|&node| node != emptiest).collect();
+                let unheld = self.holdings.held_by(rest.iter().copied());
+                let unique: u64 = unheld.zeroes().map(|class| self.holdings.sizes()[class]).sum();
+                Partition {
+                    groups: vec![vec![emptiest], rest],
+                    lacking: missing[emptiest] + unique,
+                }
+            }
+            _ => known,
+        }
+    }
+
+    /// The cost is convex in the total. Finds the first total where it stops falling, after the
+    /// one before if there is one.
+    fn bracket_cheapest(&self, least: (i64, Chain)) -> Vec<(i64, Chain)> {
+        let falls = |end: &(i64, Chain)| end.1.slope(self.costs) < 0.0;
+        if !falls(&least) {
+            return vec![least];
+        }
+        let at = |total| (total, self.greedy(total).expect("totals above the least are feasible"));
+        let (mut low, mut high) = (least, at(self.holdings.packets() as i64 * self.scale));
+        while high.0 - low.0 > 1 {
+            let crossing = low.1.crossing(&high.1, self.costs) * self.scale as f64;
+            let middle = at((crossing as i64).clamp(low.0 + 1, high.0 - 1));
+            (low, high) = if falls(&middle) { (middle, high) } else { (low, middle) };
+        }
+        vec![low, high]
+    }
+
+    /// Gives each node in turn the most that the cuts allow. Returns the chain that proves the
+    /// cost of that, or the partition that rules `total` out.
+    fn greedy(&self, total: i64) -> Result<Chain, Partition> {
+        let nodes = self.order.len();
+        let spare = self.holdings.packets() as i64 * self.scale - total;
+        let mut assignment = Assignment::new(self.holdings, self.scale);
+        // The node whose group took over this node's group; itself while there is none.
+        let mut successor: Vec<usize> = (0..nodes).collect();
+        let mut chain = Chain { steps: Vec::with_capacity(nodes) };
+        let mut sum = 0;
+        for (index, &node) in self.order.iter().enumerate() {
+            // Once the total is dealt out, the earlier nodes hold every packet that matters.
+            let is_late = index > 0 && sum == i128::from(total);
+            let mut rate = 0;
+            if !is_late {
+                rate = assignment.pull(node, i64::MAX) - spare;
+                assignment.release(node, spare);
+            }
+            sum += i128::from(rate);
+            let absorbs = if is_late {
+                absorb(&mut successor, node, [self.order[index - 1]])
+            } else if spare == 0 || sum == i128::from(total) {
+                absorb(&mut successor, node, self.order[..index].iter().copied())
+            } else {
+                absorb(&mut successor, node, assignment.saturated())
+            };
+            let gain = i128::from(rate) + (absorbs.len() as i128 - 1) * i128::from(total);
+            chain.steps.push(Step { node, absorbs, gain: (gain / i128::from(self.scale)) as i64 });
+        }
+        if sum == i128::from(total) {
+            return Ok(chain);
+        }
+        let lacking = -chain.steps.iter().map(|step| step.gain).sum::<i64>();
+        Err(Partition { groups: chain.groups(nodes), lacking: lacking as u64 })
+    }
+}
+
+/// Merges the groups of `members` into the group of `node`, and returns their names.
+fn absorb(
+    successor: &mut [usize],
+    node: usize,
+    members: impl IntoIterator<Item = usize>,
+) -> Vec<usize> {
+    let mut names = Vec::new();
+    for mut member in members {
+        while member != node {
+            let next = std::mem::replace(&mut successor[member], node);
+            if next == member {
+                names.push(member);
+                break;
+            }
+            member = next;
+        }
+    }
+    names
+}
