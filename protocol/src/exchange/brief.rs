@@ -1,0 +1,98 @@
+//! A host's assignment, checked and ready to run.
+
+use bytes::Bytes;
+
+use crate::layout::Layout;
+use crate::limits::{MAX_DECODED_BYTES, MAX_HOSTS, MAX_UNKNOWNS, PACKET_BYTES};
+use crate::wire::{Assignment, Chunk, ChunkKey, Generation, Malformed, RowHeader, require};
+use crate::{HostId, bitmap};
+
+/// Keeps a row's header small enough for the row to fit its limit.
+pub(super) const MAX_TERMS: usize = 3000;
+
+pub(super) struct Send {
+    pub header: RowHeader,
+    pub by_group: Vec<HostId>,
+    pub direct: Vec<HostId>,
+}
+
+/// One host's part in a round.
+pub struct Brief {
+    pub(super) round: u64,
+    /// This host's place in bitmaps of receivers.
+    pub(super) position: usize,
+    pub(super) offered: Vec<Chunk>,
+    pub(super) held: Bytes,
+    pub(super) wanted: Bytes,
+    pub(super) layout: Layout,
+    pub(super) generations: Vec<Generation>,
+    pub(super) sends: Vec<Send>,
+}
+
+impl Brief {
+    pub(crate) fn new(
+        me: HostId,
+        round: u64,
+        offered: &[Chunk],
+        held: &Bytes,
+        wanted: &Bytes,
+        assignment: Assignment,
+    ) -> Result<Self, Malformed> {
+        let Assignment { hosts, packet_bytes, runs, generations, sends, .. } = assignment;
+        require(hosts.len() <= MAX_HOSTS, "too many hosts in a round")?;
+        require(PACKET_BYTES.contains(&packet_bytes), "an impossible packet size")?;
+        let position = hosts.iter().position(|&host| host == me.0);
+        let position = position.ok_or_else(|| Malformed("another host's assignment".into()))?;
+        let layout = Layout::new(offered, &runs, packet_bytes)
+            .ok_or_else(|| Malformed("an assignment does not match its offer".into()))?;
+
+        let mut decoded_bytes = 0;
+        for Generation { unknowns, .. } in &generations {
+            let is_ascending = unknowns.is_sorted_by(|a, b| a < b);
+            let fits = unknowns.last().is_some_and(|&last| last < layout.packets());
+            require(is_ascending && fits && unknowns.len() <= MAX_UNKNOWNS, "a bad generation")?;
+            decoded_bytes += unknowns.iter().map(|&p| layout.packet_len(p) as u64).sum::<u64>();
+        }
+        require(decoded_bytes <= MAX_DECODED_BYTES, "too much to decode in one round")?;
+
+        let sends = sends.into_iter().map(|send| {
+            let header = RowHeader { round, ..send.header.unwrap_or_default() };
+            check_header(&header, &layout)?;
+            let receivers = |is_direct: bool| {
+                let chosen = |&host: &usize| bitmap::contains(&send.direct, host) == is_direct;
+                let positions = bitmap::items(&header.receivers).filter(chosen);
+                positions.filter_map(|host| hosts.get(host).copied().map(HostId)).collect()
+            };
+            Ok(Send { by_group: receivers(false), direct: receivers(true), header })
+        });
+        let sends = sends.collect::<Result<_, Malformed>>()?;
+        let (offered, held, wanted) = (offered.to_vec(), held.clone(), wanted.clone());
+        Ok(Self { round, position, offered, held, wanted, layout, generations, sends })
+    }
+
+    /// The chunks that the round is to bring.
+    pub(crate) fn awaited(&self) -> impl Iterator<Item = ChunkKey> {
+        let is_receiver = !self.generations.is_empty();
+        (self.layout.chunks())
+            .filter(move |&chunk| is_receiver && bitmap::contains(&self.wanted, chunk))
+            .map(|chunk| self.offered[chunk].key)
+    }
+
+    pub(crate) fn receivers(&self) -> impl Iterator<Item = HostId> {
+        self.sends.iter().flat_map(|send| send.direct.iter().chain(&send.by_group).copied())
+    }
+}
+
+impl std::fmt::Debug for Brief {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_struct("Brief").field("round", &self.round).finish_non_exhaustive()
+    }
+}
+
+pub(super) fn check_header(header: &RowHeader, layout: &Layout) -> Result<(), Malformed> {
+    let terms = header.packets.len();
+    require(terms == header.coefficients.len() && terms <= MAX_TERMS, "a row has bad terms")?;
+    require(header.receivers.len() <= MAX_HOSTS.div_ceil(8), "a row has too many receivers")?;
+    let is_known = |&packet: &u32| packet < layout.packets();
+    require(header.packets.iter().all(is_known), "a row names an unknown packet")
+}

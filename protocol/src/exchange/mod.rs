@@ -1,0 +1,188 @@
+//! The data side of the rounds: chunks in, rows out, rows in, chunks out.
+//!
+//! This is the heavy work, so it is a machine of its own that runs on a worker thread. The driver
+//! pulls rows when a carrier has room, which keeps every queue short.
+
+mod brief;
+mod coding;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+
+use bytes::Bytes;
+use prost::Message;
+
+pub use self::brief::Brief;
+use self::coding::Coding;
+use crate::HostId;
+use crate::folder::FolderRequest;
+use crate::limits::{MAX_DECODED_BYTES, MAX_ROW_BYTES};
+use crate::wire::{ChunkKey, Malformed, RowHeader, require};
+
+/// Reads chunks that this host holds.
+pub trait ChunkSource {
+    /// Fills `buffer` from `offset` within the chunk.
+    fn read(&mut self, key: &ChunkKey, offset: u32, buffer: &mut [u8]) -> Result<(), String>;
+}
+
+/// What the node tells the exchange.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub enum Job {
+    /// Rows of this round may outrun its brief: keep them.
+    Expect {
+        round: u64,
+    },
+    Start(Box<Brief>),
+    End {
+        round: u64,
+    },
+}
+
+/// A way out of this host.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lane {
+    /// Group datagrams.
+    Group,
+    /// A QUIC stream to one host.
+    Direct(HostId),
+}
+
+/// A row ready for its carrier.
+#[derive(Debug)]
+pub struct Outgoing {
+    /// The hosts that need it.
+    pub to: Vec<HostId>,
+    /// Header and payload.
+    pub row: Bytes,
+}
+
+/// What the exchange asks for or reports.
+#[derive(Debug)]
+pub enum Output {
+    /// Work for the folder.
+    Folder(FolderRequest),
+    /// Pass this on as `Event::RoundFailed`.
+    Failed {
+        /// The round.
+        round: u64,
+    },
+}
+
+#[derive(Debug, thiserror::Error)]
+enum RoundError {
+    #[error(transparent)]
+    Malformed(#[from] Malformed),
+    #[error("{0}")]
+    Unreadable(String),
+}
+
+/// All of one host's rounds.
+#[derive(Default)]
+pub struct Exchange {
+    early: BTreeMap<u64, (Vec<(RowHeader, Bytes)>, u64)>,
+    /// Oldest first, which is the order to send in.
+    rounds: Vec<(u64, Coding)>,
+    rows_handled: u64,
+    outputs: VecDeque<Output>,
+}
+
+impl Exchange {
+    /// Afterwards, drain [`poll_output`](Self::poll_output) and look at [`lanes`](Self::lanes).
+    pub fn handle_job(&mut self, job: Job, source: &mut impl ChunkSource) {
+        match job {
+            Job::Expect { round } => drop(self.early.entry(round).or_default()),
+            Job::Start(brief) => {
+                let round = brief.round;
+                let Some((early, _)) = self.early.remove(&round) else { return };
+                self.rounds.push((round, Coding::new(*brief)));
+                for (header, payload) in early {
+                    self.receive(header, payload, source);
+                }
+            }
+            Job::End { round } => {
+                self.early.remove(&round);
+                self.rounds.retain(|(id, _)| *id != round);
+            }
+        }
+    }
+
+    /// Takes in a row from either carrier. Duplicates and rows for others are dropped.
+    pub fn handle_row(
+        &mut self,
+        mut row: Bytes,
+        source: &mut impl ChunkSource,
+    ) -> Result<(), Malformed> {
+        require(row.len() <= MAX_ROW_BYTES, "an oversized row")?;
+        let len = row.len() as u64;
+        let header = RowHeader::decode_length_delimited(&mut row)?;
+        match self.early.get_mut(&header.round) {
+            Some((_, bytes)) if *bytes > MAX_DECODED_BYTES => {
+                self.fail(header.round, &Malformed("rows without an assignment".into()).into());
+            }
+            Some((rows, bytes)) => {
+                *bytes += len.max(256);
+                rows.push((header, row));
+            }
+            None => self.receive(header, row, source),
+        }
+        Ok(())
+    }
+
+    /// The lanes that have rows left to send.
+    pub fn lanes(&self) -> BTreeSet<Lane> {
+        self.rounds.iter().flat_map(|(_, coding)| coding.lanes()).collect()
+    }
+
+    /// Encodes the next row of `lane`. A relay may have none until more rows arrive.
+    pub fn next_row(&mut self, lane: Lane, source: &mut impl ChunkSource) -> Option<Outgoing> {
+        let mut place = 0;
+        while let Some((round, coding)) = self.rounds.get_mut(place) {
+            let round = *round;
+            match coding.next_row(lane, source) {
+                Ok(Some(outgoing)) => {
+                    self.rows_handled += 1;
+                    return Some(outgoing);
+                }
+                Ok(None) => place += 1,
+                Err(error) => self.fail(round, &error),
+            }
+        }
+        None
+    }
+
+    /// The next thing to pass on.
+    pub fn poll_output(&mut self) -> Option<Output> {
+        self.outputs.pop_front()
+    }
+
+    /// Rows sent and received so far, for `Event::Progress`.
+    pub fn rows_handled(&self) -> u64 {
+        self.rows_handled
+    }
+
+    fn receive(&mut self, header: RowHeader, payload: Bytes, source: &mut impl ChunkSource) {
+        let round = header.round;
+        let coding = self.rounds.iter_mut().find(|(id, c)| *id == round && !c.is_decoded());
+        let Some((_, coding)) = coding else { return };
+        self.rows_handled += 1;
+        match coding.receive(&header, payload, source) {
+            Ok(chunks) => {
+                let stores = chunks.into_iter().map(|(key, bytes)| FolderRequest::Store {
+                    round,
+                    key,
+                    bytes,
+                });
+                let end = coding.is_decoded().then_some(FolderRequest::Conclude { round });
+                self.outputs.extend(stores.chain(end).map(Output::Folder));
+            }
+            Err(error) => self.fail(round, &error),
+        }
+    }
+
+    fn fail(&mut self, round: u64, error: &RoundError) {
+        tracing::warn!(%error, "cannot finish a round; it will be planned again");
+        self.early.remove(&round);
+        self.rounds.retain(|(id, _)| *id != round);
+        self.outputs.push_back(Output::Failed { round });
+    }
+}

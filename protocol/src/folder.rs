@@ -1,0 +1,85 @@
+//! What the protocol asks of the folder, and what it hears back. Requests are served in order.
+
+use std::collections::BTreeSet;
+
+use bytes::Bytes;
+
+use crate::HostId;
+use crate::wire::{Chunk, ChunkKey, RecordId};
+
+/// Work for the folder.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub enum FolderRequest {
+    /// Answer with [`FolderEvent::Records`], within `limits::MAX_RECORDS_BYTES`.
+    LoadRecords { peer: HostId, ids: Vec<RecordId> },
+    /// Answer with [`FolderEvent::Changed`] and then [`FolderEvent::Merged`].
+    Merge { peer: HostId, records: Vec<Bytes> },
+    /// Answer with [`FolderEvent::Wants`], within `limits::MAX_WANTED_CHUNKS` and `_BYTES`.
+    ListWants { round: u64, skip: BTreeSet<ChunkKey> },
+    /// Answer with [`FolderEvent::Holdings`]. With `reread`, hash each chunk before claiming it.
+    CheckHoldings { round: u64, keys: Vec<ChunkKey>, reread: bool },
+    /// Verify a decoded chunk and stage it.
+    Store { round: u64, key: ChunkKey, bytes: Vec<u8> },
+    /// The round has no more chunks for this host. Answer with [`FolderEvent::Stored`].
+    Conclude { round: u64 },
+}
+
+/// News from the folder.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub enum FolderEvent {
+    /// The catalogue or the summary changed. The first of these ends the first scan.
+    Changed {
+        added: Vec<RecordId>,
+        removed: Vec<RecordId>,
+        summary: FolderSummary,
+    },
+    /// The records of the first `answered` ids, less any that are gone.
+    Records {
+        peer: HostId,
+        records: Vec<Bytes>,
+        answered: usize,
+    },
+    Merged {
+        peer: HostId,
+    },
+    Wants {
+        round: u64,
+        chunks: Vec<Chunk>,
+    },
+    /// Indices into the keys that were asked about.
+    Holdings {
+        round: u64,
+        held: Vec<usize>,
+        wanted: Vec<usize>,
+    },
+    Stored {
+        round: u64,
+        outcome: StoreOutcome,
+    },
+}
+
+/// How far the folder is from its catalogue.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct FolderSummary {
+    /// The folder matches the catalogue, and all of it could be read.
+    pub complete: bool,
+    /// Changes are being applied that need no more chunks.
+    pub committing: bool,
+    /// Bytes of chunks that are nowhere on this host.
+    pub missing_bytes: u64,
+    /// Bytes in the folder.
+    pub folder_bytes: u64,
+}
+
+/// What became of a round's chunks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum StoreOutcome {
+    /// All were verified and staged.
+    Verified,
+    /// Some did not match their hashes.
+    Corrupt,
+    /// The disk refused some.
+    Unwritable,
+}

@@ -1,0 +1,171 @@
+//! Hands each event to the machine that it concerns.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use prost::Message;
+
+use super::{Action, Ending, Event, Node, Outcome};
+use crate::folder::FolderEvent;
+use crate::limits::{MAX_ADVERT_BYTES, MAX_FRAME_BYTES, MAX_HOSTS};
+use crate::wire::{Advert, Frame, Malformed, Order, decode, frame, order, require};
+use crate::{HostId, encode_address};
+
+/// How long a failed QUIC dial counts as proof that two hosts cannot reach each other.
+const UNREACHABLE_FOR: Duration = Duration::from_secs(60);
+
+impl Node {
+    /// Afterwards, call [`poll_action`](Self::poll_action) until it returns `None`.
+    pub fn handle_event(&mut self, now: Instant, event: Event) {
+        (self.now, self.needs_step) = (now, true);
+        match event {
+            Event::Addresses(addresses) => self.dialer.configure(&addresses),
+            Event::Discovered(address) => self.dialer.learn(address, None),
+            Event::Heard { host, address } => self.dialer.heard(address, host),
+            Event::OwnAddress(address) => {
+                self.config.card.address = encode_address(address);
+                self.election.set_rank(encode_address(address));
+                self.dialer.learn(address, Some(self.me));
+            }
+            Event::Dialed { address, host } => self.dialer.dialed(now, address, host),
+            Event::LinkUp { host, address } => {
+                self.dialer.learn(address, Some(host));
+                self.election.add_neighbour(host);
+                self.catalogue.add_peer(host);
+            }
+            Event::LinkDown { host } => {
+                self.election.remove_neighbour(host);
+                self.catalogue.remove_peer(host);
+                self.reroute();
+            }
+            Event::Frame { from, bytes } => {
+                let handled = self.handle_frame(from, bytes);
+                self.disconnect_if_malformed(from, handled);
+            }
+            Event::Gossip { from, bytes } => {
+                let handled = decode(bytes, MAX_ADVERT_BYTES).and_then(|a| self.pass_up(a));
+                self.disconnect_if_malformed(from, handled);
+            }
+            Event::Reach(hosts) => self.reach = hosts,
+            Event::StreamFailed { host, was_connected } => {
+                self.follower.lose_receiver(host);
+                if !was_connected {
+                    self.unreachable.insert(host, now + UNREACHABLE_FOR);
+                }
+            }
+            Event::Folder(event) => self.handle_folder(event),
+            Event::Planned(schedule) => {
+                if let Some(office) = &mut self.office {
+                    office.rounds.handle_schedule(now, *schedule);
+                }
+            }
+            Event::RoundFailed { round } => self.follower.fail(round),
+            Event::Progress { rows_handled } => self.rows_handled = rows_handled,
+            Event::DeadlineReached => {}
+        }
+    }
+
+    fn disconnect_if_malformed(&mut self, host: HostId, handled: Result<(), Malformed>) {
+        if let Err(why) = handled {
+            self.actions.push_back(Action::Disconnect { host, why });
+        }
+    }
+
+    fn handle_frame(&mut self, from: HostId, bytes: Bytes) -> Result<(), Malformed> {
+        let Frame { body } = decode(bytes, MAX_FRAME_BYTES)?;
+        match body.ok_or_else(|| Malformed("a message of an unknown kind".into()))? {
+            frame::Body::Route(route) => {
+                require(route.rank.len() <= 18, "an impossible rank")?;
+                self.election.handle_route(from, route);
+                self.reroute();
+            }
+            frame::Body::Branch(branch) => self.tree.handle_branch(from, branch)?,
+            frame::Body::Roster(roster) => self.tree.handle_roster(from, roster)?,
+            frame::Body::Bulletin(bulletin) => {
+                self.tree.handle_bulletin(from, bulletin)?;
+                self.publish();
+            }
+            frame::Body::Order(order) if self.election.parent() == Some(from) => {
+                self.pass_down(order)?;
+            }
+            frame::Body::Order(_) => {}
+            frame::Body::Reconcile(message) => {
+                message.body.map_or(Ok(()), |body| self.catalogue.handle(from, body))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn handle_folder(&mut self, event: FolderEvent) {
+        match event {
+            FolderEvent::Changed { added, removed, summary } => {
+                let missed = self.folder.map_or(0, |folder| folder.missing_bytes);
+                if !added.is_empty() || summary.missing_bytes > missed {
+                    self.follower.wants_changed();
+                }
+                self.catalogue.apply(added, removed);
+                self.folder = Some(summary);
+            }
+            FolderEvent::Records { peer, records, answered } => {
+                self.catalogue.loaded(peer, records, answered);
+            }
+            FolderEvent::Merged { peer } => self.catalogue.merged(peer),
+            FolderEvent::Wants { round, chunks } => self.follower.handle_wants(round, &chunks),
+            FolderEvent::Holdings { round, held, wanted } => {
+                self.follower.handle_holdings(round, held, wanted);
+            }
+            FolderEvent::Stored { round, outcome } => {
+                self.follower.handle_stored(self.now, round, outcome);
+            }
+        }
+    }
+
+    /// Takes an advert one hop towards the leader.
+    pub(super) fn pass_up(&mut self, advert: Advert) -> Result<(), Malformed> {
+        if let Some(office) = &mut self.office {
+            return office.rounds.handle_advert(advert);
+        }
+        if let Some(to) = self.election.parent() {
+            self.actions.push_back(Action::Gossip { to, bytes: advert.encode_to_vec().into() });
+        }
+        Ok(())
+    }
+
+    /// Takes an order one hop towards each of its hosts, and obeys it if this host is one.
+    pub(super) fn pass_down(&mut self, mut order: Order) -> Result<(), Malformed> {
+        require(order.to.len() <= MAX_HOSTS, "an order for too many hosts")?;
+        if order.leader != self.election.leader().0 {
+            return Ok(());
+        }
+        let mut by_child: BTreeMap<HostId, Vec<u64>> = BTreeMap::new();
+        let hosts = std::mem::take(&mut order.to);
+        for &host in &hosts {
+            if let Some(child) = self.tree.child_towards(HostId(host)) {
+                by_child.entry(child).or_default().push(host);
+            }
+        }
+        for (child, to) in by_child {
+            self.send(child, frame::Body::Order(Order { to, ..order.clone() }));
+        }
+        match order.body.filter(|_| hosts.contains(&self.me.0)) {
+            Some(order::Body::Call(_)) => self.follower.handle_call(order.round),
+            Some(order::Body::Offer(offer)) => self.follower.handle_offer(order.round, &offer)?,
+            Some(order::Body::Assignment(assignment)) => {
+                self.follower.handle_assignment(self.now, order.round, assignment)?;
+            }
+            Some(order::Body::Remind(_)) => self.follower.repeat_answer(order.round),
+            Some(order::Body::Overview(overview)) => {
+                require(overview.members.len() <= MAX_HOSTS, "too many members")?;
+                overview.members.iter().try_for_each(|member| member.check().map(drop))?;
+                self.overview = overview.members;
+            }
+            Some(order::Body::Refusal(_)) => {
+                let (outcome, deadline) = (Outcome::ClusterFull, self.now);
+                self.ending.get_or_insert(Ending { outcome, serial: 0, deadline });
+            }
+            None => {}
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,143 @@
+//! What goes into a node and what comes out.
+
+use std::net::SocketAddr;
+
+use bytes::Bytes;
+
+use crate::HostId;
+use crate::exchange::Job;
+use crate::folder::{FolderEvent, FolderRequest, FolderSummary};
+use crate::schedule::{Schedule, Snapshot};
+use crate::wire::{Card, Malformed, Member, Totals, Transport};
+
+/// How a node takes part.
+#[derive(Clone, Debug)]
+pub struct Config {
+    /// Who it is.
+    pub card: Card,
+    /// Its cost for each byte sent, relative to other hosts.
+    pub cost: f64,
+    /// The carrier that the user chose.
+    pub transport: Transport,
+    /// With `Some(n)`, it waits for n hosts and ends when they agree. Otherwise it never ends.
+    pub quorum: Option<u32>,
+    /// It wants [`View::overview`] kept up to date.
+    pub watching: bool,
+    /// Fresh randomness.
+    pub seed: u64,
+}
+
+/// Something that happened. Links are reliable, ordered, and only ever to proven members.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub enum Event {
+    /// The addresses that the user gave, as they resolve now.
+    Addresses(Vec<SocketAddr>),
+    /// Discovery found something that may be a member.
+    Discovered(SocketAddr),
+    /// A member's group datagrams arrive.
+    Heard {
+        host: HostId,
+        address: SocketAddr,
+    },
+    /// The address at which peers reach a host that listens on all of its interfaces.
+    OwnAddress(SocketAddr),
+    /// Ends an [`Action::Dial`]. `host` is `None` if it failed, and may be this host.
+    Dialed {
+        address: SocketAddr,
+        host: Option<HostId>,
+    },
+    LinkUp {
+        host: HostId,
+        address: SocketAddr,
+    },
+    LinkDown {
+        host: HostId,
+    },
+    Frame {
+        from: HostId,
+        bytes: Bytes,
+    },
+    Gossip {
+        from: HostId,
+        bytes: Bytes,
+    },
+    /// The hosts that the group carrier can serve.
+    Reach(Vec<HostId>),
+    /// The QUIC stream to a host broke, or never came up, and its rows are lost.
+    StreamFailed {
+        host: HostId,
+        was_connected: bool,
+    },
+    Folder(FolderEvent),
+    Planned(Box<Schedule>),
+    RoundFailed {
+        round: u64,
+    },
+    Progress {
+        rows_handled: u64,
+    },
+    DeadlineReached,
+}
+
+/// Something for the driver to do.
+#[derive(Debug)]
+#[allow(missing_docs)]
+pub enum Action {
+    /// Answer with [`Event::Dialed`], after any [`Event::LinkUp`].
+    Dial(SocketAddr),
+    Send {
+        to: HostId,
+        bytes: Bytes,
+    },
+    /// Publish on the topic of this neighbour. It may be lost or duplicated.
+    Gossip {
+        to: HostId,
+        bytes: Bytes,
+    },
+    /// Close the link, and answer with [`Event::LinkDown`].
+    Disconnect {
+        host: HostId,
+        why: Malformed,
+    },
+    /// The cluster has changed; the carriers need to know.
+    Roster(Vec<Card>),
+    Folder(FolderRequest),
+    Exchange(Job),
+    /// Call [`Snapshot::plan`] on a worker, and answer with [`Event::Planned`].
+    Plan(Box<Snapshot>),
+    /// The node has ended, and every host below it knows.
+    Finish(Outcome),
+}
+
+/// How a node ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// All hosts hold the same folder.
+    Identical,
+    /// The named hosts cannot be completed.
+    Incomplete(Vec<String>),
+    /// The cluster already has `limits::MAX_HOSTS` hosts.
+    ClusterFull,
+}
+
+/// What a node knows, for people to see.
+#[derive(Clone, Debug, Default)]
+pub struct View {
+    /// The leader, once the roster names it.
+    pub leader: Option<Card>,
+    /// The leader's term.
+    pub term: u64,
+    /// All hosts, this one included.
+    pub roster: Vec<Card>,
+    /// The hosts in reach of the group carrier.
+    pub reach: Vec<HostId>,
+    /// The state of every host, on the leader and on hosts that watch.
+    pub overview: Vec<Member>,
+    /// This host's folder, once it is scanned.
+    pub folder: Option<FolderSummary>,
+    /// All hosts hold the same folder.
+    pub in_sync: bool,
+    /// The cluster's figures.
+    pub totals: Totals,
+}

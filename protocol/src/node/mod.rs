@@ -1,0 +1,328 @@
+//! One host's whole control protocol, as a single state machine.
+
+mod inbound;
+mod interface;
+mod office;
+mod report;
+
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
+use std::time::{Duration, Instant};
+
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+pub use self::interface::{Action, Config, Event, Outcome, View};
+use self::office::Office;
+use self::report::Reporter;
+use crate::HostId;
+use crate::catalogue::{self, Catalogue};
+use crate::dialer::{Dialer, Situation};
+use crate::election::Election;
+use crate::folder::FolderSummary;
+use crate::round::{Follower, FollowerOutput, LeaderOutput};
+use crate::tree::Tree;
+use crate::wire::{Bulletin, Member, Order, Reconcile, Verdict, encode_frame, frame};
+
+/// How long a host that is done waits for those below it to confirm the verdict.
+const FAREWELL: Duration = Duration::from_secs(2);
+
+struct Ending {
+    outcome: Outcome,
+    serial: u64,
+    deadline: Instant,
+}
+
+/// Membership, election, catalogue and rounds for one host.
+///
+/// Equal configurations and events give equal actions, so failures replay.
+pub struct Node {
+    me: HostId,
+    config: Config,
+    rng: StdRng,
+    now: Instant,
+    needs_step: bool,
+    dialer: Dialer,
+    election: Election,
+    tree: Tree,
+    catalogue: Catalogue,
+    follower: Follower,
+    office: Option<Office>,
+    reporter: Reporter,
+    folder: Option<FolderSummary>,
+    reach: Vec<HostId>,
+    unreachable: BTreeMap<HostId, Instant>,
+    rows_handled: u64,
+    overview: Vec<Member>,
+    ending: Option<Ending>,
+    has_finished: bool,
+    actions: VecDeque<Action>,
+}
+
+impl Node {
+    /// A host on its own, which leads itself.
+    pub fn new(config: Config, now: Instant) -> Self {
+        let me = config.card.host();
+        let mut dialer = Dialer::default();
+        if let Some(address) = config.card.control_address() {
+            dialer.learn(address, Some(me));
+        }
+        Self {
+            me,
+            rng: StdRng::seed_from_u64(config.seed),
+            now,
+            needs_step: true,
+            dialer,
+            election: Election::new(me, config.card.address.clone(), now),
+            tree: Tree::default(),
+            catalogue: Catalogue::default(),
+            follower: Follower::new(me),
+            office: None,
+            reporter: Reporter::default(),
+            folder: None,
+            reach: Vec::new(),
+            unreachable: BTreeMap::new(),
+            rows_handled: 0,
+            overview: Vec::new(),
+            ending: None,
+            has_finished: false,
+            actions: VecDeque::new(),
+            config,
+        }
+    }
+
+    /// The next thing to do. Handling several events first lets their messages merge.
+    pub fn poll_action(&mut self) -> Option<Action> {
+        while self.needs_step && !self.has_finished {
+            self.needs_step = false;
+            self.step();
+        }
+        self.actions.pop_front()
+    }
+
+    /// When to deliver [`Event::DeadlineReached`].
+    pub fn poll_deadline(&self) -> Option<Instant> {
+        if let Some(ending) = &self.ending {
+            return (!self.has_finished).then_some(ending.deadline);
+        }
+        let deadlines = [
+            Some(self.election.deadline()),
+            self.dialer.deadline(),
+            self.catalogue.deadline(),
+            self.follower.deadline(),
+            self.reporter.deadline(),
+            self.office.as_ref().and_then(Office::deadline),
+        ];
+        deadlines.into_iter().flatten().min()
+    }
+
+    /// What this node knows.
+    pub fn view(&self) -> View {
+        let roster = self.tree.roster();
+        let in_roster = |member: &&Member| {
+            member.card.as_ref().is_some_and(|card| roster.contains_key(&card.host()))
+        };
+        let overview = match self.office {
+            Some(_) => self.tree.members().values().filter(in_roster).cloned().collect(),
+            None => self.overview.iter().filter(in_roster).cloned().collect(),
+        };
+        let is_complete = self.folder.is_some_and(|folder| folder.complete);
+        View {
+            leader: roster.get(&self.election.leader()).cloned(),
+            term: self.election.route().term,
+            roster: roster.values().cloned().collect(),
+            reach: self.reach.clone(),
+            overview,
+            folder: self.folder,
+            in_sync: is_complete && self.verdict().is_some_and(|v| v.incomplete.is_empty()),
+            totals: self.tree.bulletin().totals.unwrap_or_default(),
+        }
+    }
+
+    fn step(&mut self) {
+        self.reroute();
+        self.report();
+        if let Some(ending) = &self.ending {
+            let has_seen = |member: &Member| member.seen_verdict == ending.serial;
+            if self.now >= ending.deadline || self.tree.members().values().all(has_seen) {
+                self.has_finished = true;
+                let finish = Action::Finish(ending.outcome.clone());
+                self.flush_tree();
+                return self.actions.push_back(finish);
+            }
+            return self.flush_tree();
+        }
+        let office = self.office.as_mut();
+        let orders = office.map(|office| office.step(self.me, self.now, &mut self.tree));
+        self.publish();
+        for output in orders.into_iter().flatten() {
+            self.carry_out(output);
+        }
+        self.run_follower();
+        self.run_catalogue();
+        self.run_dialer();
+        self.report();
+    }
+
+    /// Runs the election, and fits the tree and this node's role to its result.
+    fn reroute(&mut self) {
+        if self.ending.is_none() {
+            for (to, route) in self.election.step(self.now) {
+                self.send(to, frame::Body::Route(route));
+            }
+        }
+        self.tree.reshape(self.election.parent(), &self.election.children().collect());
+        if self.election.leader() != self.me {
+            self.office = None;
+        } else if self.office.is_none() {
+            // 35 bits keep a round's id, which is in every row, to five bytes.
+            let serial = self.rng.random::<u64>() >> 29;
+            self.office = Some(Office::new(self.me, self.now, serial, &self.tree));
+        }
+    }
+
+    fn bulletin(&self) -> Option<&Bulletin> {
+        Some(self.tree.bulletin()).filter(|bulletin| bulletin.leader == self.election.leader().0)
+    }
+
+    /// The leader's verdict, if it is about the catalogue that this host has.
+    fn verdict(&self) -> Option<&Verdict> {
+        let verdict = self.bulletin()?.verdict.as_ref();
+        verdict.filter(|verdict| Some(verdict.catalogue) == self.catalogue.root())
+    }
+
+    /// Acts on the roster and bulletin, and passes them on.
+    fn publish(&mut self) {
+        if self.tree.roster_changed() {
+            let cards: Vec<_> = self.tree.roster().values().cloned().collect();
+            for card in &cards {
+                if let Some(address) = card.control_address() {
+                    self.dialer.learn(address, Some(card.host()));
+                }
+            }
+            self.follower.roster_changed();
+            self.actions.push_back(Action::Roster(cards));
+        }
+        let rounds = self.bulletin().map(|bulletin| bulletin.rounds.clone());
+        self.follower.track(&rounds.unwrap_or_default());
+        let has_quorum = |v: &&Verdict| self.config.quorum.is_some_and(|quorum| v.hosts >= quorum);
+        if let Some(verdict) = self.verdict().filter(has_quorum).filter(|_| self.ending.is_none()) {
+            let outcome = match &verdict.incomplete[..] {
+                [] => Outcome::Identical,
+                names => Outcome::Incomplete(names.to_vec()),
+            };
+            let (serial, deadline) = (verdict.serial, self.now + FAREWELL);
+            (self.ending, self.needs_step) = (Some(Ending { outcome, serial, deadline }), true);
+        }
+        self.flush_tree();
+    }
+
+    fn flush_tree(&mut self) {
+        for (to, body) in self.tree.flush() {
+            self.send(to, body);
+        }
+    }
+
+    fn report(&mut self) {
+        let (now, roster) = (self.now, self.tree.roster());
+        self.unreachable.retain(|host, until| now < *until && roster.contains_key(host));
+        let folder = self.folder.unwrap_or_default();
+        let seen_verdict = match &self.ending {
+            Some(ending) => ending.serial,
+            None => self.bulletin().and_then(|b| b.verdict.as_ref()).map_or(0, |v| v.serial),
+        };
+        let member = Member {
+            card: Some(self.config.card.clone()),
+            revision: 0,
+            leader: self.election.leader().0,
+            parent: self.election.route().parent,
+            cost: self.config.cost,
+            transport: self.config.transport.into(),
+            quorum: self.config.quorum.filter(|_| !self.has_started()).unwrap_or(0),
+            catalogue: self.catalogue.root(),
+            complete: folder.complete,
+            hungry: folder.missing_bytes > 0 && self.follower.may_want_more(),
+            committing: folder.committing,
+            finished_rounds: self.follower.rounds_that(true),
+            failed_rounds: self.follower.rounds_that(false),
+            seen_verdict,
+            watching: self.config.watching,
+            hears: self.reach.iter().map(|host| host.tag()).collect(),
+            links: self.election.neighbours().map(HostId::tag).collect(),
+            unreachable: self.unreachable.keys().map(|host| host.tag()).collect(),
+            rows_handled: self.rows_handled,
+            missing_bytes: folder.missing_bytes,
+            folder_bytes: folder.folder_bytes,
+        };
+        if let Some(member) = self.reporter.step(now, member) {
+            self.tree.set_own(self.me, member);
+            self.needs_step = true;
+        }
+    }
+
+    fn has_started(&self) -> bool {
+        self.tree.bulletin().started
+    }
+
+    fn carry_out(&mut self, output: LeaderOutput) {
+        self.needs_step = true;
+        match output {
+            LeaderOutput::Plan(snapshot) => self.actions.push_back(Action::Plan(snapshot)),
+            LeaderOutput::Order { to, round, body } => {
+                let to = to.into_iter().map(|host| host.0).collect();
+                let order = Order { leader: self.me.0, to, round, body: Some(body) };
+                if let Err(error) = self.pass_down(order) {
+                    tracing::error!(%error, "this host cannot follow its own order");
+                    self.follower.fail(round);
+                }
+            }
+        }
+    }
+
+    fn run_follower(&mut self) {
+        for output in self.follower.step(self.now) {
+            match output {
+                FollowerOutput::Folder(request) => self.actions.push_back(Action::Folder(request)),
+                FollowerOutput::Exchange(job) => self.actions.push_back(Action::Exchange(job)),
+                FollowerOutput::Advertise(advert) => {
+                    self.needs_step = true;
+                    if let Err(error) = self.pass_up(advert) {
+                        tracing::error!(%error, "this host cannot use its own advert");
+                    }
+                }
+            }
+        }
+    }
+
+    fn run_catalogue(&mut self) {
+        let children: BTreeSet<HostId> = self.election.children().collect();
+        for output in self.catalogue.step(self.now, self.election.parent(), &children) {
+            match output {
+                catalogue::Output::Folder(request) => {
+                    self.actions.push_back(Action::Folder(request));
+                }
+                catalogue::Output::Send(to, body) => {
+                    self.send(to, frame::Body::Reconcile(Reconcile { body: Some(body) }));
+                }
+            }
+        }
+    }
+
+    fn run_dialer(&mut self) {
+        let roster = self.tree.roster();
+        let situation = Situation {
+            me: self.me,
+            members: &|host| roster.contains_key(&host),
+            member_count: roster.len(),
+            linked: &|host| self.election.is_neighbour(host),
+            leader: self.election.leader(),
+            satisfied: self.config.quorum.is_some_and(|quorum| roster.len() >= quorum as usize),
+        };
+        while let Some(address) = self.dialer.step(self.now, &situation) {
+            self.actions.push_back(Action::Dial(address));
+        }
+    }
+
+    fn send(&mut self, to: HostId, body: frame::Body) {
+        self.actions.push_back(Action::Send { to, bytes: encode_frame(body) });
+    }
+}

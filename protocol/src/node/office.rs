@@ -1,0 +1,113 @@
+//! What a node does while it leads: admits hosts, runs the rounds and shows the whole to watchers.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use crate::HostId;
+use crate::limits::MAX_HOSTS;
+use crate::round::{Leader, LeaderOutput};
+use crate::tree::Tree;
+use crate::wire::{Member, Overview, Refusal, order};
+
+const OVERVIEW_INTERVAL: Duration = Duration::from_secs(1);
+/// Joins are announced in batches, since each announcement goes to every host.
+const ROSTER_INTERVAL: Duration = Duration::from_millis(50);
+
+pub(super) struct Office {
+    pub rounds: Leader,
+    admitted: BTreeSet<HostId>,
+    refused: BTreeSet<HostId>,
+    /// The sum of the members' revisions when the last overview went out.
+    shown: u64,
+    next_overview: Instant,
+    next_roster: Instant,
+    deadline: Option<Instant>,
+}
+
+impl Office {
+    pub fn new(me: HostId, now: Instant, serial: u64, tree: &Tree) -> Self {
+        Self {
+            rounds: Leader::new(me, now, serial, tree.bulletin()),
+            admitted: BTreeSet::from([me]),
+            refused: BTreeSet::new(),
+            shown: 0,
+            next_overview: now,
+            next_roster: now,
+            deadline: None,
+        }
+    }
+
+    pub fn step(&mut self, me: HostId, now: Instant, tree: &mut Tree) -> Vec<LeaderOutput> {
+        let mut members: BTreeMap<HostId, &Member> = (tree.members().iter())
+            .filter(|(_, member)| member.leader == me.0)
+            .map(|(&host, member)| (host, member))
+            .collect();
+        let refused = self.admit(&mut members);
+        let (bulletin, mut outputs) = self.rounds.step(now, &members);
+        if !refused.is_empty() {
+            let body = order::Body::Refusal(Refusal {});
+            outputs.push(LeaderOutput::Order { to: refused, round: 0, body });
+        }
+        self.deadline = None;
+        outputs.extend(self.overview(me, now, &members));
+
+        let cards = || members.iter().filter_map(|(host, m)| Some((host, m.card.as_ref()?)));
+        if !cards().eq(tree.roster()) {
+            // Hosts need each other's addresses before a round, and the roster before a verdict.
+            if now >= self.next_roster || !bulletin.rounds.is_empty() || bulletin.verdict.is_some()
+            {
+                self.next_roster = now + ROSTER_INTERVAL;
+                tree.set_roster(cards().map(|(&host, card)| (host, card.clone())).collect());
+            } else {
+                self.deadline = Some(self.next_roster);
+            }
+        }
+        tree.set_bulletin(bulletin);
+        outputs
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.deadline.into_iter().chain(self.rounds.deadline()).min()
+    }
+
+    /// Drops the hosts that came too late to fit, and returns those not yet told.
+    fn admit(&mut self, members: &mut BTreeMap<HostId, &Member>) -> Vec<HostId> {
+        self.admitted.retain(|host| members.contains_key(host));
+        self.refused.retain(|host| members.contains_key(host));
+        let mut untold = Vec::new();
+        members.retain(|&host, _| {
+            if self.admitted.len() < MAX_HOSTS && !self.refused.contains(&host) {
+                self.admitted.insert(host);
+            } else if !self.admitted.contains(&host) && self.refused.insert(host) {
+                untold.push(host);
+            }
+            self.admitted.contains(&host)
+        });
+        untold
+    }
+
+    fn overview(
+        &mut self,
+        me: HostId,
+        now: Instant,
+        members: &BTreeMap<HostId, &Member>,
+    ) -> Option<LeaderOutput> {
+        let watchers = members.iter().filter(|(host, member)| member.watching && **host != me);
+        let to: Vec<HostId> = watchers.map(|(&host, _)| host).collect();
+        let state = members.iter().fold(0u64, |sum, (h, m)| sum.wrapping_add(h.0 ^ m.revision));
+        if to.is_empty() || state == self.shown {
+            return None;
+        }
+        if now < self.next_overview {
+            self.deadline = Some(self.next_overview);
+            return None;
+        }
+        (self.shown, self.next_overview) = (state, now + OVERVIEW_INTERVAL);
+        let members = members.values().map(|&member| member.clone()).collect();
+        Some(LeaderOutput::Order {
+            to,
+            round: 0,
+            body: order::Body::Overview(Overview { members }),
+        })
+    }
+}

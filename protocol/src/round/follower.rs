@@ -1,0 +1,237 @@
+//! A host's side of the rounds. The leader runs one too.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+
+use crate::exchange::{Brief, Job};
+use crate::folder::{FolderRequest, StoreOutcome};
+use crate::limits::{MAX_CHUNK_BYTES, MAX_WANTED_BYTES, MAX_WANTED_CHUNKS};
+use crate::wire::{
+    Advert, Assignment, Chunk, ChunkKey, ChunkList, Holdings, Malformed, Offer, Wants, advert,
+};
+use crate::{HostId, bitmap};
+
+/// Keeps a page of wants within one gossip message.
+const WANTS_PER_PAGE: usize = 2048;
+const FIRST_PAUSE: Duration = Duration::from_secs(1);
+const LAST_PAUSE: Duration = Duration::from_secs(30);
+/// About 30 MB of keys. Beyond this, chunks that nobody holds are asked for again.
+const MAX_UNHELD: usize = 1 << 20;
+
+pub(crate) enum Output {
+    Advertise(Advert),
+    Folder(FolderRequest),
+    Exchange(Job),
+}
+
+#[derive(Default)]
+struct Round {
+    /// Kept because gossip can lose it.
+    answer: Vec<advert::Body>,
+    has_asked: bool,
+    offered: Vec<Chunk>,
+    held: Bytes,
+    wanted: Bytes,
+    /// Chunks that this round is to bring.
+    awaited: BTreeSet<ChunkKey>,
+    receivers: BTreeSet<HostId>,
+    succeeded: Option<bool>,
+}
+
+/// A wait that doubles each time it is needed again.
+#[derive(Default)]
+struct Pause {
+    until: Option<Instant>,
+    count: u32,
+}
+
+impl Pause {
+    fn begin(&mut self, now: Instant) {
+        if self.until.is_none() {
+            self.until = Some(now + (FIRST_PAUSE * (1 << self.count.min(5))).min(LAST_PAUSE));
+            self.count += 1;
+        }
+    }
+
+    fn has_just_ended(&mut self, now: Instant) -> bool {
+        self.until.take_if(|until| now >= *until).is_some()
+    }
+}
+
+pub(crate) struct Follower {
+    me: HostId,
+    rounds: BTreeMap<u64, Round>,
+    /// Everything that the folder lacks has been asked for.
+    has_asked_for_all: bool,
+    /// Wanted chunks that nobody held. They stand aside so that the rest can move.
+    unheld: BTreeSet<ChunkKey>,
+    unheld_pause: Pause,
+    disk_pause: Pause,
+    outputs: Vec<Output>,
+}
+
+impl Follower {
+    pub fn new(me: HostId) -> Self {
+        Self {
+            me,
+            rounds: BTreeMap::new(),
+            has_asked_for_all: false,
+            unheld: BTreeSet::new(),
+            unheld_pause: Pause::default(),
+            disk_pause: Pause::default(),
+            outputs: Vec::new(),
+        }
+    }
+
+    pub fn may_want_more(&self) -> bool {
+        !self.has_asked_for_all && self.disk_pause.until.is_none()
+    }
+
+    pub fn rounds_that(&self, succeeded: bool) -> Vec<u64> {
+        let rounds = self.rounds.iter().filter(|(_, round)| round.succeeded == Some(succeeded));
+        rounds.map(|(&id, _)| id).collect()
+    }
+
+    pub fn wants_changed(&mut self) {
+        self.has_asked_for_all = false;
+    }
+
+    /// A newcomer may hold what nobody did.
+    pub fn roster_changed(&mut self) {
+        self.unheld_pause = Pause::default();
+        self.forget_unheld();
+    }
+
+    /// Starts the rounds that are new in `live`, and ends those that are not in it.
+    pub fn track(&mut self, live: &[u64]) {
+        for (round, state) in self.rounds.extract_if(.., |id, _| !live.contains(id)) {
+            self.outputs.push(Output::Exchange(Job::End { round }));
+            self.has_asked_for_all &= !state.has_asked && state.wanted.is_empty();
+        }
+        for &round in live {
+            self.rounds.entry(round).or_default();
+        }
+    }
+
+    pub fn handle_call(&mut self, round: u64) {
+        let awaited = self.rounds.values().flat_map(|round| &round.awaited);
+        let skip = awaited.chain(&self.unheld).copied().collect();
+        self.outputs.push(Output::Folder(FolderRequest::ListWants { round, skip }));
+    }
+
+    pub fn handle_wants(&mut self, round: u64, chunks: &[Chunk]) {
+        let Some(state) = self.rounds.get_mut(&round) else { return };
+        state.has_asked = !chunks.is_empty();
+        let bytes: u64 = chunks.iter().map(|chunk| u64::from(chunk.len)).sum();
+        self.has_asked_for_all = chunks.len() < MAX_WANTED_CHUNKS
+            && bytes + u64::from(MAX_CHUNK_BYTES) <= MAX_WANTED_BYTES;
+        let pages = chunks.len().div_ceil(WANTS_PER_PAGE).max(1);
+        let page = |page: usize| {
+            let chunks = chunks.chunks(WANTS_PER_PAGE).nth(page).map(ChunkList::of);
+            advert::Body::Wants(Wants { chunks, page: page as u32, pages: pages as u32 })
+        };
+        self.answer(round, (0..pages).map(page).collect());
+    }
+
+    pub fn handle_offer(&mut self, round: u64, offer: &Offer) -> Result<(), Malformed> {
+        let Some(state) = self.rounds.get_mut(&round) else { return Ok(()) };
+        state.offered = offer.chunks.clone().unwrap_or_default().chunks()?;
+        state.answer.clear();
+        let keys = state.offered.iter().map(|chunk| chunk.key).collect();
+        let request = FolderRequest::CheckHoldings { round, keys, reread: offer.reread };
+        self.outputs.extend([Output::Exchange(Job::Expect { round }), Output::Folder(request)]);
+        Ok(())
+    }
+
+    pub fn handle_holdings(&mut self, round: u64, held: Vec<usize>, mut wanted: Vec<usize>) {
+        let Some(state) = self.rounds.get(&round) else { return };
+        let is_awaited = |key| self.rounds.values().any(|round| round.awaited.contains(key));
+        wanted.retain(|&index| state.offered.get(index).is_some_and(|c| !is_awaited(&c.key)));
+        if self.disk_pause.until.is_some() {
+            wanted.clear();
+        }
+        let (held, wanted) = (bitmap::of(held), bitmap::of(wanted));
+        self.rounds.entry(round).and_modify(|state| {
+            (state.held, state.wanted) = (held.clone(), wanted.clone());
+        });
+        self.answer(round, vec![advert::Body::Holdings(Holdings { held, wanted })]);
+    }
+
+    pub fn handle_assignment(
+        &mut self,
+        now: Instant,
+        round: u64,
+        assignment: Assignment,
+    ) -> Result<(), Malformed> {
+        let Some(state) = self.rounds.get_mut(&round) else { return Ok(()) };
+        let offered = std::mem::take(&mut state.offered);
+        state.answer.clear();
+        let unheld = bitmap::items(&state.wanted)
+            .filter(|&index| bitmap::contains(&assignment.unheld, index))
+            .filter_map(|index| Some(offered.get(index)?.key));
+        self.unheld.extend(unheld.take(MAX_UNHELD.saturating_sub(self.unheld.len())));
+        if !self.unheld.is_empty() {
+            self.unheld_pause.begin(now);
+        }
+        self.has_asked_for_all &= !assignment.deferred;
+        let brief = Brief::new(self.me, round, &offered, &state.held, &state.wanted, assignment)?;
+        state.awaited = brief.awaited().collect();
+        state.receivers = brief.receivers().collect();
+        self.outputs.push(Output::Exchange(Job::Start(Box::new(brief))));
+        Ok(())
+    }
+
+    pub fn handle_stored(&mut self, now: Instant, round: u64, outcome: StoreOutcome) {
+        match outcome {
+            StoreOutcome::Unwritable => self.disk_pause.begin(now),
+            StoreOutcome::Verified => self.disk_pause.count = 0,
+            StoreOutcome::Corrupt => {}
+        }
+        if let Some(state) = self.rounds.get_mut(&round) {
+            state.awaited.clear();
+            state.succeeded.get_or_insert(outcome != StoreOutcome::Corrupt);
+        }
+    }
+
+    pub fn fail(&mut self, round: u64) {
+        self.rounds.entry(round).and_modify(|state| state.succeeded = Some(false));
+    }
+
+    /// Rows for `host` may have been lost, even rows that the group handed back.
+    pub fn lose_receiver(&mut self, host: HostId) {
+        for state in self.rounds.values_mut().filter(|state| state.receivers.contains(&host)) {
+            state.succeeded = Some(false);
+        }
+    }
+
+    pub fn repeat_answer(&mut self, round: u64) {
+        for body in self.rounds.get(&round).into_iter().flat_map(|state| &state.answer) {
+            let advert = Advert { host: self.me.0, round, body: Some(body.clone()) };
+            self.outputs.push(Output::Advertise(advert));
+        }
+    }
+
+    pub fn step(&mut self, now: Instant) -> Vec<Output> {
+        if self.unheld_pause.has_just_ended(now) {
+            self.forget_unheld();
+        }
+        self.has_asked_for_all &= !self.disk_pause.has_just_ended(now);
+        std::mem::take(&mut self.outputs)
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.unheld_pause.until.into_iter().chain(self.disk_pause.until).min()
+    }
+
+    fn forget_unheld(&mut self) {
+        self.has_asked_for_all &= self.unheld.is_empty();
+        self.unheld.clear();
+    }
+
+    fn answer(&mut self, round: u64, answer: Vec<advert::Body>) {
+        self.rounds.entry(round).and_modify(|state| state.answer = answer);
+        self.repeat_answer(round);
+    }
+}

@@ -1,0 +1,122 @@
+//! Decides when a round is worth starting. A short wait lets one coded packet serve more hosts,
+//! but no host may hold the others up for long.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use super::Members;
+use crate::HostId;
+use crate::round::verdict::common_catalogue;
+use crate::wire::Transport;
+
+/// Rounds that a host receives at once: one on the wire, and one ready behind it.
+const PIPELINE: usize = 2;
+/// For hosts to finish scanning and to agree on the catalogue: before the first round, and later.
+const FIRST_AGREEMENT: Duration = Duration::from_secs(5);
+const AGREEMENT: Duration = Duration::from_millis(700);
+/// For group probes to get through, after a host joins.
+const PROBING: Duration = Duration::from_millis(600);
+/// For hosts to reach the leader directly, which shows that the network routes.
+const DIALING: Duration = Duration::from_millis(1200);
+/// A host that has waited this long for slower ones gets a round without them.
+const STARVATION: Duration = Duration::from_millis(500);
+const REPORT_LAG: Duration = Duration::from_millis(20);
+const FIRST_BACKOFF: Duration = Duration::from_millis(25);
+
+pub(super) struct Timing {
+    known: BTreeSet<HostId>,
+    last_join: Instant,
+    hungry_since: Option<Instant>,
+    starving_since: Option<Instant>,
+    has_begun: bool,
+    not_before: Instant,
+    failures: u32,
+    deadline: Option<Instant>,
+}
+
+impl Timing {
+    pub fn new(now: Instant) -> Self {
+        Self {
+            known: BTreeSet::new(),
+            last_join: now,
+            hungry_since: None,
+            starving_since: None,
+            has_begun: false,
+            not_before: now,
+            failures: 0,
+            deadline: None,
+        }
+    }
+
+    pub fn observe(&mut self, now: Instant, members: &Members) {
+        if !members.keys().eq(&self.known) {
+            if members.keys().any(|host| !self.known.contains(host)) {
+                self.last_join = now;
+            }
+            self.known = members.keys().copied().collect();
+        }
+        if members.values().all(|member| !member.hungry) {
+            (self.hungry_since, self.starving_since) = (None, None);
+        }
+        self.deadline = None;
+    }
+
+    pub fn back_off(&mut self, now: Instant) {
+        self.not_before = now + FIRST_BACKOFF * (1 << self.failures.min(7));
+        self.failures += 1;
+    }
+
+    /// Hosts wanted nothing after all; their reports are on the way.
+    pub fn await_reports(&mut self, now: Instant) {
+        self.not_before = now + REPORT_LAG;
+    }
+
+    pub fn succeed(&mut self) {
+        self.failures = 0;
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.deadline
+    }
+
+    /// If a round should start now, the hosts that are too busy to receive in it.
+    pub fn permits_round(
+        &mut self,
+        now: Instant,
+        members: &Members,
+        loads: &BTreeMap<HostId, usize>,
+    ) -> Option<BTreeSet<HostId>> {
+        let hungry = || loads.iter().filter(|(host, _)| members[host].hungry);
+        let lightest = *hungry().map(|(_, load)| load).min()?;
+        let busy: BTreeSet<HostId> =
+            loads.iter().filter(|(_, load)| **load >= PIPELINE).map(|(host, _)| *host).collect();
+        let is_star = members.values().all(|m| m.parent.is_none_or(|parent| parent == m.leader));
+        let hungry_since = *self.hungry_since.get_or_insert(now);
+        self.starving_since = (lightest == 0).then(|| self.starving_since.unwrap_or(now));
+
+        let mut start = self.not_before;
+        if !busy.is_empty() {
+            // In a mesh the slow host is a relay, which must decode every round.
+            start = start.max(self.starving_since.filter(|_| is_star)? + STARVATION);
+        }
+        if common_catalogue(members).is_none() {
+            let patience = if self.has_begun { AGREEMENT } else { FIRST_AGREEMENT };
+            start = start.max(hungry_since + patience);
+        }
+        let hears_all = |member: &&crate::wire::Member| member.hears.len() + 1 >= members.len();
+        if !members.values().all(hears_all) {
+            if members.values().any(|member| member.transport() != Transport::Quic) {
+                start = start.max(self.last_join + PROBING);
+            }
+            if !is_star && members.values().any(|member| member.hears.is_empty()) {
+                start = start.max(self.last_join + DIALING);
+            }
+        }
+        if now < start {
+            self.deadline = Some(start);
+            return None;
+        }
+        (self.has_begun, self.starving_since) = (true, None);
+        Some(busy)
+    }
+}

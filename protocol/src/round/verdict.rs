@@ -1,0 +1,63 @@
+//! Decides when the cluster has done all that it can.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use crate::HostId;
+use crate::wire::{Member, Verdict};
+
+/// How long hosts must stay unable to finish before the leader says so. It outlasts their first
+/// retries.
+const PATIENCE: Duration = Duration::from_secs(3);
+
+#[derive(Default)]
+pub(super) struct Judge {
+    verdict: Option<Verdict>,
+    serial: u64,
+    stuck_at: Option<Instant>,
+}
+
+impl Judge {
+    pub fn new(serial: u64) -> Self {
+        Self { serial, ..Self::default() }
+    }
+
+    pub fn step(
+        &mut self,
+        now: Instant,
+        members: &BTreeMap<HostId, &Member>,
+        is_idle: bool,
+    ) -> Option<Verdict> {
+        let resting = is_idle && members.values().all(|m| !m.hungry && !m.committing);
+        let catalogue = common_catalogue(members).filter(|_| resting);
+        let incomplete: Vec<String> =
+            members.values().filter(|m| !m.complete).map(|m| m.name().to_owned()).collect();
+        let is_stuck = catalogue.is_some() && !incomplete.is_empty();
+        self.stuck_at = is_stuck.then(|| self.stuck_at.unwrap_or(now + PATIENCE));
+        let verdict =
+            catalogue.filter(|_| self.stuck_at.is_none_or(|at| now >= at)).map(|catalogue| {
+                Verdict { serial: self.serial, hosts: count_hosts(members), catalogue, incomplete }
+            });
+        if verdict != self.verdict {
+            self.serial = self.serial.wrapping_add(1);
+            self.verdict = verdict.map(|verdict| Verdict { serial: self.serial, ..verdict });
+        }
+        self.verdict.clone()
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.stuck_at.filter(|_| self.verdict.is_none())
+    }
+}
+
+/// The fingerprint that all members have, if they all have scanned and agree.
+pub(super) fn common_catalogue(members: &BTreeMap<HostId, &Member>) -> Option<u64> {
+    let first = members.values().next()?.catalogue?;
+    members.values().all(|member| member.catalogue == Some(first)).then_some(first)
+}
+
+/// A restarted host counts once, even before its dead self has timed out.
+pub(super) fn count_hosts(members: &BTreeMap<HostId, &Member>) -> u32 {
+    let cards = members.values().filter_map(|member| member.card.as_ref());
+    cards.map(|card| (&card.address, &card.name)).collect::<BTreeSet<_>>().len() as u32
+}

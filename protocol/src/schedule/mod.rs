@@ -1,0 +1,103 @@
+//! Turns frozen holdings into each host's part in a round.
+
+mod classes;
+mod draft;
+mod topology;
+
+use std::collections::BTreeSet;
+
+use self::draft::Draft;
+use self::topology::Topology;
+use crate::layout::Layout;
+use crate::wire::{Assignment, Chunk, Holdings, Member, Run};
+use crate::{HostId, bitmap};
+
+#[derive(Debug)]
+pub(crate) struct Participant {
+    pub id: HostId,
+    pub member: Member,
+    pub holdings: Holdings,
+}
+
+/// Who holds and wants what, and who reaches whom, at the start of a round.
+#[derive(Debug)]
+pub struct Snapshot {
+    pub(crate) round: u64,
+    pub(crate) chunks: Vec<Chunk>,
+    /// Hosts asked for more than `chunks`.
+    pub(crate) is_partial: bool,
+    pub(crate) hosts: Vec<Participant>,
+}
+
+/// A planned round.
+#[derive(Debug)]
+pub struct Schedule {
+    pub(crate) round: u64,
+    pub(crate) assignments: Vec<(HostId, Assignment)>,
+    /// The hosts whose reports end the round.
+    pub(crate) receivers: BTreeSet<HostId>,
+    /// Each chunk that moves, and how many hosts get it.
+    pub(crate) chunks: Vec<(Chunk, u32)>,
+    pub(crate) planned_bytes: u64,
+}
+
+impl Snapshot {
+    /// Plans the round. This takes real work: call it off the thread that drives the node.
+    pub fn plan(&self) -> Schedule {
+        let topology = Topology::of(&self.hosts);
+        let selection = classes::select(self, &topology);
+        let packet_bytes = classes::packet_bytes(&selection.classes, &topology);
+        let runs: Vec<Run> =
+            selection.classes.iter().map(|class| Run { chunks: class.chunks.clone() }).collect();
+        let layout = Layout::new(&self.chunks, &runs, packet_bytes)
+            .expect("the selection names each offered chunk at most once");
+        let mut schedule = Schedule {
+            round: self.round,
+            assignments: Vec::new(),
+            receivers: BTreeSet::new(),
+            chunks: Vec::new(),
+            planned_bytes: 0,
+        };
+        let mut draft = Draft::new(self, &topology, &selection.classes, &layout);
+        if let Err(error) = topology.islands.iter().try_for_each(|island| draft.serve(island)) {
+            tracing::error!(%error, "cannot plan a round");
+            return schedule;
+        }
+        schedule.planned_bytes = draft.planned_bytes;
+        for class in &selection.classes {
+            let chunks = class.chunks.iter().map(|&chunk| self.chunks[chunk as usize]);
+            schedule.chunks.extend(chunks.map(|chunk| (chunk, class.wanters.len() as u32)));
+        }
+        let (ids, unheld) = (self.hosts.iter().map(|h| h.id.0), bitmap::of(selection.unheld));
+        for (host, part) in self.hosts.iter().zip(draft.assignments) {
+            if !part.generations.is_empty() {
+                schedule.receivers.insert(host.id);
+            }
+            let is_idle = part.generations.is_empty() && part.sends.is_empty();
+            let assignment = Assignment {
+                hosts: ids.clone().collect(),
+                packet_bytes,
+                runs: if is_idle { Vec::new() } else { runs.clone() },
+                unheld: unheld.clone(),
+                deferred: selection.deferred,
+                ..part
+            };
+            schedule.assignments.push((host.id, assignment));
+        }
+        tracing::debug!(
+            islands = topology.islands.len(),
+            is_routed = topology.is_routed,
+            is_mesh = topology.islands.iter().any(|island| island.links.is_some()),
+            packet_bytes,
+            packets = layout.packets(),
+            classes = runs.len(),
+            planned_bytes = schedule.planned_bytes,
+            "planned a round"
+        );
+        schedule
+    }
+
+    fn is_wanting(&self, host: usize) -> bool {
+        !self.hosts[host].holdings.wanted.is_empty()
+    }
+}

@@ -1,0 +1,94 @@
+//! Splits a round's hosts into islands: sets that can run one coded exchange.
+
+use std::collections::BTreeMap;
+
+use super::Participant;
+use crate::wire::{Member, Transport};
+
+/// An island of a routed network with this share of its pairs in reach is planned as one hop,
+/// and QUIC serves the other pairs.
+const NEARLY_COMPLETE: f64 = 0.8;
+
+pub(super) struct Island {
+    pub hosts: Vec<usize>,
+    /// Between positions in `hosts`. `None` is one hop.
+    pub links: Option<Vec<(usize, usize)>>,
+}
+
+pub(super) struct Topology {
+    pub islands: Vec<Island>,
+    /// Any host can dial any other, so chunks can cross between islands.
+    pub is_routed: bool,
+    /// The user asked for the coded schedule, whether or not it saves bytes.
+    pub always_code: bool,
+    in_reach: Relation,
+}
+
+/// A symmetric relation between hosts.
+type Relation = Vec<Vec<bool>>;
+
+impl Topology {
+    pub fn of(hosts: &[Participant]) -> Self {
+        let in_reach = relation(hosts, |member| &member.hears, true);
+        let linked = relation(hosts, |member| &member.links, true);
+        let unreachable = relation(hosts, |member| &member.unreachable, false);
+        let members = || hosts.iter().map(|host| &host.member);
+        let is_routed = members().all(|m| m.parent.is_none_or(|parent| parent == m.leader))
+            && !unreachable.iter().flatten().any(|&pair| pair);
+        let always_code = members().all(|member| member.transport() != Transport::Auto);
+
+        let mut usable = in_reach.clone();
+        if components(&in_reach).len() > 1 {
+            for (a, row) in usable.iter_mut().enumerate() {
+                for (b, pair) in row.iter_mut().enumerate() {
+                    *pair |= if is_routed { always_code } else { linked[a][b] };
+                }
+            }
+        }
+        let island = |hosts: Vec<usize>| {
+            let pairs = || (0..hosts.len()).flat_map(|a| (0..a).map(move |b| (b, a)));
+            let links: Vec<_> = pairs().filter(|&(a, b)| usable[hosts[a]][hosts[b]]).collect();
+            let share = if is_routed { NEARLY_COMPLETE } else { 1.0 };
+            let is_one_hop = links.len() as f64 >= share * pairs().count() as f64;
+            Island { hosts, links: (!is_one_hop).then_some(links) }
+        };
+        let islands = components(&usable).into_iter().map(island).collect();
+        Self { islands, is_routed, always_code, in_reach }
+    }
+
+    pub fn in_reach(&self, a: usize, b: usize) -> bool {
+        self.in_reach[a][b]
+    }
+}
+
+/// Pairs in which both hosts, or with `mutual` off either host, list the other.
+fn relation(hosts: &[Participant], list: fn(&Member) -> &[u32], mutual: bool) -> Relation {
+    let by_tag: BTreeMap<u32, usize> =
+        hosts.iter().enumerate().map(|(index, host)| (host.id.tag(), index)).collect();
+    let mut lists = vec![vec![false; hosts.len()]; hosts.len()];
+    for (row, host) in lists.iter_mut().zip(hosts) {
+        for &other in list(&host.member).iter().filter_map(|tag| by_tag.get(tag)) {
+            row[other] = true;
+        }
+    }
+    let pair = |a: usize, b: usize| match mutual {
+        true => lists[a][b] && lists[b][a],
+        false => lists[a][b] || lists[b][a],
+    };
+    (0..hosts.len()).map(|a| (0..hosts.len()).map(|b| pair(a, b)).collect()).collect()
+}
+
+fn components(relation: &Relation) -> Vec<Vec<usize>> {
+    let mut outside: Vec<usize> = (0..relation.len()).rev().collect();
+    let mut components = Vec::new();
+    while let Some(first) = outside.pop() {
+        let (mut component, mut visited) = (vec![first], 0);
+        while let Some(&host) = component.get(visited) {
+            component.extend(outside.extract_if(.., |other| relation[host][*other]));
+            visited += 1;
+        }
+        component.sort_unstable();
+        components.push(component);
+    }
+    components
+}
