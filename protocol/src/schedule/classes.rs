@@ -30,7 +30,7 @@ pub(super) struct Selection {
 
 pub(super) fn select(snapshot: &Snapshot, topology: &Topology) -> Selection {
     let mut selection = Selection { deferred: snapshot.is_partial, ..Selection::default() };
-    let mut classes: BTreeMap<(Vec<usize>, Vec<usize>), (Vec<u32>, u64)> = BTreeMap::new();
+    let mut classes: BTreeMap<_, (Vec<u32>, u64)> = BTreeMap::new();
     let mut decoded = vec![0; snapshot.hosts.len()];
     for (index, chunk) in snapshot.chunks.iter().enumerate() {
         let holds = |host: usize| bitmap::contains(&snapshot.hosts[host].holdings.held, index);

@@ -2,6 +2,8 @@
 
 mod classes;
 mod draft;
+#[cfg(test)]
+mod tests;
 mod topology;
 
 use std::collections::BTreeSet;
