@@ -4,4 +4,5 @@
 
 pub mod commands;
 pub mod failure;
+pub mod group;
 pub mod text;

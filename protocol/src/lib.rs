@@ -34,6 +34,7 @@ mod dialer;
 mod election;
 pub mod exchange;
 pub mod folder;
+pub mod group;
 mod host;
 mod layout;
 pub mod limits;

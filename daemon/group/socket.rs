@@ -1,0 +1,146 @@
+//! The UDP socket: joining the group, and moving batches of datagrams.
+
+use std::io::{self, ErrorKind, IoSliceMut};
+use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::os::fd::{AsFd, BorrowedFd};
+
+use quinn_udp::{RecvMeta, Transmit, UdpSocketState};
+use socket2::{Domain, Socket, Type};
+
+use super::Error;
+use super::address::Interface;
+
+/// Larger frames rarely cross a whole network.
+const MAX_MTU: usize = 1500;
+const ETHERNET_HEADER_BYTES: usize = 14;
+/// Room for every batch that a queue on this host may be holding.
+const SEND_BUFFER_BYTES: usize = 2 << 20;
+
+pub struct GroupSocket {
+    socket: Socket,
+    state: UdpSocketState,
+    pub group: SocketAddr,
+    pub interface: Interface,
+    mtu: usize,
+}
+
+impl GroupSocket {
+    pub fn open(local: IpAddr, group: SocketAddr, receive_buffer: usize) -> Result<Self, Error> {
+        let interface = Interface::find(local, group)?;
+        Self::join(interface, group, receive_buffer).map_err(|cause| Error::Join { group, cause })
+    }
+
+    fn join(interface: Interface, group: SocketAddr, receive_buffer: usize) -> io::Result<Self> {
+        let socket = sending_socket(interface, group)?;
+        socket.set_reuse_address(true)?;
+        // Smaller buffers only cost speed, and some systems refuse large ones.
+        let _ = socket.set_recv_buffer_size(receive_buffer);
+        let _ = socket.set_send_buffer_size(SEND_BUFFER_BYTES);
+        match group {
+            SocketAddr::V4(v4) => {
+                // Bound to the group, it gets no datagrams for any other address.
+                socket.bind(&group.into())?;
+                if v4.ip().is_multicast() {
+                    socket.join_multicast_v4(v4.ip(), &interface.address)?;
+                }
+            }
+            SocketAddr::V6(v6) => {
+                // A link-local group cannot be bound without knowing the interface.
+                socket.set_only_v6(true)?;
+                socket.bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, v6.port())).into())?;
+                socket.join_multicast_v6(v6.ip(), interface.index)?;
+            }
+        }
+        let state = UdpSocketState::new((&socket).into())?;
+        let mtu = route_mtu(interface, group).map_or(MAX_MTU, |mtu| mtu.min(MAX_MTU));
+        Ok(Self { socket, state, group, interface, mtu })
+    }
+
+    /// What Ethernet, IP and UDP add to a datagram.
+    pub fn header_bytes(&self) -> usize {
+        ETHERNET_HEADER_BYTES + if self.group.is_ipv4() { 20 + 8 } else { 40 + 8 }
+    }
+
+    pub fn max_datagram(&self) -> usize {
+        (self.mtu + ETHERNET_HEADER_BYTES).saturating_sub(self.header_bytes())
+    }
+
+    pub fn receive_buffer(&self) -> usize {
+        self.socket.recv_buffer_size().unwrap_or(0)
+    }
+
+    /// Sends as many of the datagrams in `batch` as one call takes, and returns their bytes.
+    pub fn send(&self, batch: &[u8], segment_size: usize) -> io::Result<usize> {
+        let segments = self.state.max_gso_segments();
+        let contents = &batch[..batch.len().min(segments * segment_size)];
+        let address = self.interface.address;
+        // The source address is what steers a broadcast to an interface.
+        let src_ip = (self.group.is_ipv4() && !address.is_unspecified()).then_some(address.into());
+        let (destination, segment_size) = (self.group, Some(segment_size));
+        let transmit = Transmit { destination, ecn: None, contents, segment_size, src_ip };
+        match self.state.try_send((&self.socket).into(), &transmit) {
+            Ok(()) => Ok(contents.len()),
+            // The interface has just refused offload; the next call goes without.
+            Err(_) if self.state.max_gso_segments() < segments => Ok(0),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Fills some of the buffers, and returns how many.
+    pub fn receive(&self, buffers: &mut [IoSliceMut], metas: &mut [RecvMeta]) -> usize {
+        self.state.recv((&self.socket).into(), buffers, metas).unwrap_or_else(|error| {
+            if error.kind() != ErrorKind::WouldBlock {
+                tracing::debug!(%error, "cannot receive from the group");
+            }
+            0
+        })
+    }
+
+    /// How often the receive buffer was full, where the kernel tells.
+    pub fn drops(&self) -> Option<u64> {
+        let inode = rustix::fs::fstat(&self.socket).ok()?.st_ino.to_string();
+        let table = if self.group.is_ipv4() { "udp" } else { "udp6" };
+        let table = std::fs::read_to_string(format!("/proc/thread-self/net/{table}")).ok()?;
+        let line = table.lines().find(|line| line.split_whitespace().nth(9) == Some(&inode))?;
+        line.split_whitespace().last()?.parse().ok()
+    }
+}
+
+impl AsFd for GroupSocket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.socket.as_fd()
+    }
+}
+
+/// A socket whose datagrams for `group` leave by `interface`, and pass no router.
+///
+/// They also loop back, as by default, for other daemons on this machine.
+fn sending_socket(interface: Interface, group: SocketAddr) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(group), Type::DGRAM, None)?;
+    if group.is_ipv6() {
+        socket.set_multicast_if_v6(interface.index)?;
+        socket.set_multicast_hops_v6(1)?;
+    } else if group.ip().is_multicast() {
+        socket.set_multicast_if_v4(&interface.address)?;
+        socket.set_multicast_ttl_v4(1)?;
+    } else {
+        socket.set_broadcast(true)?;
+    }
+    Ok(socket)
+}
+
+/// Connecting sends nothing, but makes the kernel choose a route.
+#[cfg(target_os = "linux")]
+fn route_mtu(interface: Interface, group: SocketAddr) -> Option<usize> {
+    use rustix::net::sockopt::{ip_mtu, ipv6_mtu};
+
+    let socket = sending_socket(interface, group).ok()?;
+    socket.connect(&group.into()).ok()?;
+    let mtu = if group.is_ipv4() { ip_mtu(&socket) } else { ipv6_mtu(&socket) };
+    Some(mtu.ok()? as usize)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn route_mtu(_: Interface, _: SocketAddr) -> Option<usize> {
+    None
+}

@@ -1,0 +1,168 @@
+//! Another host: whether it is in reach, and when to ask it for an answer.
+
+use std::time::{Duration, Instant};
+
+use super::inbound::Inbound;
+use super::path::Path;
+use super::rate::Straggler;
+use super::schedule::{BEACON_INTERVAL, MAX_QUESTIONS, backed_off};
+use super::seal::Opener;
+use super::wire::Entry;
+use crate::HostId;
+
+/// A host is lost once it has ignored this many questions. Counting them, rather than the time,
+/// keeps our own stalls from counting against it.
+const LOST_AFTER_QUESTIONS: u32 = 24;
+const QUESTION_INTERVAL: Duration = Duration::from_millis(125);
+/// How often a handshake that failed is tried again.
+const HANDSHAKE_RETRY: Duration = Duration::from_secs(20);
+/// How long a slow receiver is first left out. It doubles each time, up to 64 times this.
+const FIRST_BENCHING: Duration = Duration::from_secs(5);
+/// Reports that tell a host that it is no longer heard, in case it still hears us.
+const FAREWELLS: u8 = 4;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Link {
+    /// We hear it, but have yet to learn that it hears us and that full datagrams pass.
+    Greeting,
+    Up,
+    /// Silent or departed, with this many farewells left to send.
+    Lost(u8),
+}
+
+pub struct Peer {
+    pub host: HostId,
+    pub opener: Opener,
+    pub max_datagram: usize,
+    pub link: Link,
+    /// It has named our session, so its datagrams are no recording of an earlier run.
+    pub is_live: bool,
+    pub fits: bool,
+    pub heard_at: Instant,
+    /// When it last answered, or we began to wait for it.
+    pub answered_at: Instant,
+    asked_at: Instant,
+    unanswered: u32,
+    /// Our next report must have an entry about it, and that entry asks.
+    pub mention: bool,
+    pub asks: bool,
+    pub benched_until: Option<Instant>,
+    benchings: u32,
+    /// Until when it counts as wanting a share of the rate.
+    pub backlogged_until: Option<Instant>,
+    pub inbound: Inbound,
+    pub window: f64,
+    pub path: Path,
+    pub straggler: Straggler,
+    /// Seconds for which its full window has held up the rest, less the time since to recover.
+    pub obstruction: f64,
+}
+
+impl Peer {
+    pub fn new(now: Instant, host: HostId, opener: Opener, max_datagram: usize) -> Self {
+        Self {
+            host,
+            opener,
+            max_datagram,
+            link: Link::Lost(0),
+            is_live: false,
+            fits: false,
+            heard_at: now,
+            answered_at: now,
+            asked_at: now,
+            unanswered: 0,
+            mention: false,
+            asks: false,
+            benched_until: None,
+            benchings: 0,
+            backlogged_until: None,
+            inbound: Inbound::default(),
+            window: 0.0,
+            path: Path::default(),
+            straggler: Straggler::default(),
+            obstruction: 0.0,
+        }
+    }
+
+    pub fn is_lost(&self) -> bool {
+        matches!(self.link, Link::Lost(_))
+    }
+
+    pub fn is_in_reach(&self, our_datagram: usize) -> bool {
+        self.link == Link::Up && self.max_datagram >= our_datagram && self.benched_until.is_none()
+    }
+
+    pub fn greet(&mut self, now: Instant) {
+        (self.link, self.unanswered) = (Link::Greeting, 0);
+        self.ask(now);
+    }
+
+    pub fn ask(&mut self, now: Instant) {
+        (self.mention, self.asks, self.asked_at) = (true, true, now);
+    }
+
+    pub fn note_answer(&mut self, now: Instant) {
+        (self.answered_at, self.unanswered, self.asks) = (now, 0, false);
+    }
+
+    /// When to ask next. `patience` is how long an entry about our shards may take, if one is due.
+    pub fn next_question(&self, gap: Duration, patience: Option<Duration>) -> Option<Instant> {
+        match (self.link, patience) {
+            _ if self.asks => None,
+            (Link::Lost(farewells), _) => {
+                (farewells > 0).then(|| self.asked_at + QUESTION_INTERVAL)
+            }
+            (Link::Greeting, _) if self.unanswered < MAX_QUESTIONS => {
+                Some(self.asked_at + backed_off(gap, self.unanswered))
+            }
+            (Link::Greeting, _) => Some(self.asked_at + HANDSHAKE_RETRY),
+            (Link::Up, Some(patience)) if self.unanswered == 0 => Some(self.answered_at + patience),
+            (Link::Up, Some(patience)) => {
+                Some(self.asked_at + backed_off(patience, self.unanswered).min(QUESTION_INTERVAL))
+            }
+            (Link::Up, None) => {
+                let overdue = self.heard_at + BEACON_INTERVAL + 3 * QUESTION_INTERVAL;
+                Some(overdue.max(self.asked_at + QUESTION_INTERVAL))
+            }
+        }
+    }
+
+    /// Whether it has been asked often enough, and waited for `times` as long as usual.
+    pub fn is_silent(&self, now: Instant, times: u32) -> bool {
+        match self.link {
+            Link::Up => self.unanswered >= times * LOST_AFTER_QUESTIONS,
+            Link::Greeting => now > self.heard_at + 3 * BEACON_INTERVAL,
+            Link::Lost(_) => false,
+        }
+    }
+
+    pub fn lose(&mut self, says_farewell: bool) {
+        self.link = Link::Lost(if says_farewell { FAREWELLS } else { 0 });
+        (self.fits, self.mention, self.asks, self.backlogged_until) = (false, false, false, None);
+        (self.straggler, self.obstruction) = (Straggler::default(), 0.0);
+        self.inbound.release();
+    }
+
+    /// Leaves it out of reach for a while, as too slow.
+    pub fn bench(&mut self, now: Instant) {
+        self.benched_until = Some(now + FIRST_BENCHING * (1 << self.benchings.min(6)));
+        self.benchings += 1;
+        (self.straggler, self.obstruction) = (Straggler::default(), 0.0);
+    }
+
+    pub fn entry(&self) -> Entry {
+        let (lost, fits) = (self.is_lost(), self.fits);
+        Entry { asks: self.asks && !lost, fits, lost, ..self.inbound.entry() }
+    }
+
+    /// Notes that its entry went out.
+    pub fn note_mention(&mut self, now: Instant) {
+        if self.asks {
+            (self.asked_at, self.unanswered) = (now, self.unanswered.saturating_add(1));
+        }
+        if let Link::Lost(farewells) = &mut self.link {
+            *farewells = farewells.saturating_sub(1);
+        }
+        (self.mention, self.asks) = (false, false);
+    }
+}

@@ -1,0 +1,135 @@
+//! When to send the next report. One report serves every sender, and everyone hears it, so their
+//! pace falls as the hosts grow in number.
+
+use std::time::{Duration, Instant};
+
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+
+use super::wire::ENTRY_BYTES;
+
+/// The longest time between reports.
+pub const BEACON_INTERVAL: Duration = Duration::from_secs(4);
+/// How often a host that does not answer a greeting is tried briskly.
+pub const MAX_QUESTIONS: u32 = 20;
+/// Reports are spread out so as to cost at most one part in this many of the traffic.
+const TRAFFIC_PER_REPORT: usize = 40;
+/// The longest that a report is held back for that reason.
+pub const MAX_HOLD: Duration = Duration::from_millis(300);
+/// This many reports after a pause are never held back: senders are still finding the rate.
+const EAGER_REPORTS: u32 = 4;
+
+/// The wait after `attempts` failures. It is flat at first, because most failures are plain loss.
+pub fn backed_off(wait: Duration, attempts: u32) -> Duration {
+    wait * (1 << (attempts.saturating_sub(8) / 2).min(6))
+}
+
+pub struct Schedule {
+    rng: StdRng,
+    /// The hosts that are heard, with this one.
+    pub hosts: usize,
+    /// How many of them are backlogged, without this one.
+    pub other_senders: usize,
+    receive_buffer: usize,
+    sent_at: Instant,
+    /// When a question, an answer or a beacon is due.
+    urgent_at: Instant,
+    /// When the shards that arrived are to be reported.
+    news_at: Option<Instant>,
+    traffic: usize,
+    reports_since_pause: u32,
+}
+
+impl Schedule {
+    pub fn new(now: Instant, seed: u64, receive_buffer: usize) -> Self {
+        Self {
+            rng: StdRng::seed_from_u64(seed),
+            hosts: 1,
+            other_senders: 0,
+            receive_buffer,
+            sent_at: now,
+            urgent_at: now,
+            news_at: None,
+            traffic: 0,
+            reports_since_pause: 0,
+        }
+    }
+
+    /// The usual time between one host's reports while shards flow.
+    pub fn interval(&self) -> Duration {
+        Duration::from_millis(3) * self.hosts.max(2) as u32
+    }
+
+    /// The least time between one host's questions or answers.
+    pub fn gap(&self) -> Duration {
+        Duration::from_micros(400) * self.hosts.max(10) as u32
+    }
+
+    /// The traffic that senders may have on its way to us. It exceeds a small buffer when keeping
+    /// within that would take too many reports; overflow then counts as congestion.
+    pub fn window(&self) -> usize {
+        self.receive_buffer.max(2 * self.affordable_traffic())
+    }
+
+    pub fn due(&self) -> Instant {
+        self.news_at.map_or(self.urgent_at, |news_at| news_at.min(self.urgent_at))
+    }
+
+    pub fn jitter(&mut self, span: Duration) -> Duration {
+        span.mul_f64(self.rng.random())
+    }
+
+    /// Asks for a report as soon as is polite.
+    pub fn hurry(&mut self, now: Instant) {
+        if self.urgent_at > now + self.gap() {
+            let soon = now + self.jitter(self.gap() / 2);
+            self.urgent_at = soon.max(self.sent_at + self.gap());
+        }
+    }
+
+    /// Counts our own shards, which come back to our socket and take room there.
+    pub fn note_sent_shards(&mut self, bytes: usize) {
+        self.traffic += bytes;
+    }
+
+    pub fn note_shard(&mut self, now: Instant, bytes: usize) {
+        self.traffic += bytes;
+        let interval = self.interval();
+        if self.traffic >= self.affordable_traffic().max(self.receive_buffer / 4) {
+            self.news_at = Some(now);
+        } else if self.news_at.is_none() {
+            if now > self.sent_at + interval + MAX_HOLD {
+                self.reports_since_pause = 0;
+            }
+            // Random phases spread the receivers' reports, so senders hear from one all the time.
+            let next = self.sent_at + interval.mul_f64(0.75) + self.jitter(interval / 2);
+            self.news_at = Some(if next > now { next } else { now + self.jitter(interval) });
+        }
+    }
+
+    /// Whether to send a report now.
+    pub fn poll(&mut self, now: Instant) -> bool {
+        if self.news_at.is_some_and(|at| at <= now)
+            && self.other_senders > 0
+            && self.reports_since_pause >= EAGER_REPORTS
+            && self.traffic < self.affordable_traffic()
+            && now < self.sent_at + MAX_HOLD
+        {
+            self.news_at = Some(now + self.interval() / 4);
+        }
+        self.due() <= now
+    }
+
+    pub fn note_report(&mut self, now: Instant) {
+        self.urgent_at = now + BEACON_INTERVAL - self.jitter(BEACON_INTERVAL / 16);
+        let had_news = self.news_at.take().is_some();
+        self.reports_since_pause = self.reports_since_pause.saturating_add(had_news.into());
+        (self.sent_at, self.traffic) = (now, 0);
+    }
+
+    /// The traffic that pays for one report from every host.
+    fn affordable_traffic(&self) -> usize {
+        let report = 82 + (ENTRY_BYTES + 2) * self.other_senders.max(1);
+        report * self.hosts * TRAFFIC_PER_REPORT
+    }
+}
