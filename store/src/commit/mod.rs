@@ -1,0 +1,166 @@
+//! Bringing the folder in line with the catalogue.
+//!
+//! A batch is staged and flushed, then the records behind it are saved, and only then is the
+//! folder changed. The index learns of those changes after they are flushed in turn. So wherever a
+//! crash falls, each path holds a whole version that the saved catalogue knows.
+
+mod apply;
+mod tree;
+mod unlock;
+
+use std::io;
+use std::time::{Duration, SystemTime};
+
+use crate::disk::Stat;
+use crate::layout::{self, StageId};
+use crate::model::entry::Entry;
+use crate::rules::IGNORE_FILE;
+use crate::staging::Assembly;
+use crate::trash::Bin;
+use crate::wants::stage_id;
+use crate::{Error, Store};
+
+const MAX_BATCH_PATHS: usize = 4096;
+/// How much one commit copies from local files.
+const MAX_COPIED_BYTES: u64 = 64 << 20;
+/// While work remains, the index is saved no more often than this.
+const SAVE_INTERVAL: Duration = Duration::from_secs(2);
+
+/// A path whose turn has come.
+struct Step {
+    path: Box<[u8]>,
+    /// What it is to hold; `None` removes it.
+    target: Option<Entry>,
+    staged: Option<(StageId, Stat)>,
+}
+
+/// Why a step was not taken.
+enum Setback {
+    /// The disk is not as the index says.
+    Changed,
+    /// It depends on other paths, and is to be tried again within this time.
+    Waits(Duration),
+    /// The step gave way to a new version.
+    Overtaken,
+    Failed(io::Error),
+}
+
+impl From<io::Error> for Setback {
+    fn from(error: io::Error) -> Self {
+        match error.kind() {
+            io::ErrorKind::NotFound | io::ErrorKind::AlreadyExists => Self::Changed,
+            _ => Self::Failed(error),
+        }
+    }
+}
+
+/// What the steps of one batch share.
+#[derive(Default)]
+struct Session {
+    bin: Bin,
+    /// The directory that was made writable for the latest step.
+    unlocked: Option<Vec<u8>>,
+}
+
+impl Store {
+    /// Applies a bounded batch of whatever is ready, and returns whether more is.
+    ///
+    /// It costs next to nothing when idle. A path that fails shows in the status and is retried by
+    /// later calls.
+    pub fn commit(&mut self, now: SystemTime) -> Result<bool, Error> {
+        self.begin(now)?;
+        self.rescan_if_due()?;
+        for path in self.agenda.take_due(self.now) {
+            self.plan(&path, &self.slot(&path));
+        }
+        let has_work = self.agenda.has_ready();
+        if has_work {
+            self.check_attached()?;
+            let steps = self.prepare();
+            let steps = self.make_durable(steps);
+            self.take_steps(steps)?;
+            self.rescan_if_due()?;
+        }
+        let is_done = has_work && self.tally.pending == 0;
+        self.drop_spares(is_done);
+        let has_unsaved = self.index.unsaved_bytes() > 0 || self.tally.save_error.is_some();
+        let is_overdue = has_unsaved && self.now.abs_diff(self.last_save) >= SAVE_INTERVAL;
+        if is_done || is_overdue || (has_work && self.has_unsaved_edits) {
+            self.try_save();
+        }
+        self.index.check().map(|()| self.agenda.has_ready() || self.agenda.has_due(self.now))
+    }
+
+    fn prepare(&mut self) -> Vec<Step> {
+        let (mut steps, mut budget) = (Vec::new(), MAX_COPIED_BYTES);
+        for _ in 0..MAX_BATCH_PATHS {
+            let Some(path) = self.agenda.pop() else { break };
+            let slot = self.slot(&path);
+            let mut staged = None;
+            if let Some(target) = slot.to_build() {
+                let stage = stage_id(&path, &target.content);
+                match self.assemble(&stage, target, &mut budget) {
+                    Ok(Assembly::Complete(stamp)) => staged = Some((stage, stamp)),
+                    Ok(Assembly::OutOfBudget) => {
+                        self.agenda.add_placement(&path);
+                        break;
+                    }
+                    Ok(Assembly::LacksChunk) => self.plan(&path, &self.slot(&path)),
+                    Err(error) => self.fail(&path, &error),
+                }
+                if staged.is_none() {
+                    continue;
+                }
+            }
+            steps.push(Step { target: slot.target().cloned(), path, staged });
+        }
+        steps
+    }
+
+    /// Returns the steps that may now be taken.
+    fn make_durable(&mut self, mut steps: Vec<Step>) -> Vec<Step> {
+        let is_file =
+            |step: &&Step| step.target.as_ref().is_some_and(|target| target.content.is_file());
+        let stages = steps.iter().filter(is_file).filter_map(|step| step.staged);
+        let paths: Vec<_> = stages.map(|(stage, _)| layout::stage_path(&stage)).collect();
+        if let Err(error) = self.disk.flush_many(&paths) {
+            // After a failed flush, what can be read back need not be what is on the disk.
+            for step in steps.extract_if(.., |step| step.staged.is_some()) {
+                step.staged.iter().for_each(|(stage, _)| self.discard_stage(stage));
+                self.fail(&step.path, &error);
+            }
+        }
+        let needs_save = !steps.is_empty() && (self.has_unsaved_merges || self.has_unsaved_edits);
+        if needs_save && let Err(error) = self.save() {
+            let error = io::Error::other(error);
+            steps.drain(..).for_each(|step| self.fail(&step.path, &error));
+        }
+        steps
+    }
+
+    fn take_steps(&mut self, steps: Vec<Step>) -> Result<(), Error> {
+        let mut session = Session::default();
+        let signals = self.signals.clone();
+        for step in &steps {
+            if self.index.check().is_err() {
+                break;
+            }
+            let _moving = signals.moving();
+            match self.apply_unlocking(step, &mut session) {
+                Ok(()) if *step.path == *IGNORE_FILE => self.rescans.add(IGNORE_FILE),
+                Ok(()) | Err(Setback::Overtaken) => {}
+                Err(Setback::Waits(longest)) => self.agenda.postpone(&step.path, self.now, longest),
+                Err(Setback::Failed(error)) => self.fail(&step.path, &error),
+                Err(Setback::Changed) => {
+                    // If the rescan finds an edit, that clears this failure before anyone sees it.
+                    let message = "something that is not synced is in its way, or a name that this \
+                                   filesystem takes for the same. Rename one of them";
+                    self.agenda.fail(&step.path, self.now, message);
+                    self.rescans.add(&step.path);
+                }
+            }
+        }
+        self.relock(&mut session);
+        self.index.check()
+    }
+}

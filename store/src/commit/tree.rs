@@ -1,0 +1,98 @@
+//! Disputes between a directory and its children.
+//!
+//! One host may delete or replace a directory while another puts a file in it. The directory then
+//! has to stay. But the same picture appears for a moment whenever records arrive out of order, so
+//! nothing is decided until the catalogue has been quiet for a while.
+
+use std::io;
+use std::time::Duration;
+
+use super::Setback;
+use crate::Store;
+use crate::model::content::Content;
+use crate::model::derive;
+use crate::model::entry::Entry;
+use crate::model::path;
+use crate::model::slot::State;
+use crate::model::version::Version;
+
+/// How long a host that has the directory waits before it keeps it.
+const HOLDER_GRACE: Duration = Duration::from_secs(2);
+/// How long other hosts leave that to a holder, which knows the directory's mode.
+const ORPHAN_GRACE: Duration = Duration::from_secs(30);
+/// A catalogue that is never quiet stretches a grace by at most this factor.
+const BUSY_FACTOR: u32 = 10;
+const RECHECK: Duration = Duration::from_secs(1);
+const UNHURRIED: Duration = Duration::from_secs(5);
+
+impl Store {
+    fn has_outwaited(&self, path: &[u8], grace: Duration) -> bool {
+        let waited = self.agenda.waited(path, self.now);
+        waited >= grace * BUSY_FACTOR || waited.min(self.now.abs_diff(self.last_merge)) >= grace
+    }
+
+    /// Succeeds once the directory is gone.
+    pub(super) fn remove_directory(&mut self, path: &[u8]) -> Result<(), Setback> {
+        match self.disk.remove_directory(path) {
+            Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => {}
+            removed => return Ok(removed?),
+        }
+        let (mut leaving, mut stuck, mut staying) = (false, false, false);
+        for (child, slot) in self.children(path).filter(|(_, slot)| slot.local.is_some()) {
+            let leaves = slot.target().is_none() && self.is_pending(&child, &slot);
+            (leaving, staying) = (leaving || leaves, staying || !leaves);
+            stuck |= self.agenda.has_failed(&child);
+        }
+        if leaving && !staying && stuck {
+            return Err(Setback::Failed(io::Error::other("something in it cannot be removed")));
+        }
+        if (staying || !leaving) && self.has_outwaited(path, HOLDER_GRACE) {
+            let actor = self.actor;
+            self.edit_slot(path, |slot| slot.reassert(actor));
+            self.rescans.add(path);
+            return Err(Setback::Overtaken);
+        }
+        Err(Setback::Waits(RECHECK))
+    }
+
+    /// Succeeds if the parent is there under exactly its name.
+    pub(super) fn check_parent(&mut self, path: &[u8]) -> Result<(), Setback> {
+        let parent = path::parent(path);
+        if parent.is_empty() {
+            return Ok(());
+        }
+        let slot = self.slot(parent);
+        let state = slot.local.as_ref().map(|local| local.state);
+        if slot.has_local_directory() {
+            return Ok(());
+        }
+        if state == Some(State::Missing) {
+            let message = "its directory is among the held deletes. Confirm or undo them";
+            return Err(Setback::Failed(io::Error::other(message)));
+        }
+        if self.agenda.has_failed(parent) || self.rules.ignores_slot(parent, &slot) {
+            return Err(Setback::Failed(io::Error::other("its directory cannot be made")));
+        }
+        let is_coming = slot.target().is_some_and(|target| target.content.is_directory());
+        if is_coming && state == Some(State::Ignored) {
+            self.rescans.add(parent);
+        }
+        if !is_coming && self.has_outwaited(path, ORPHAN_GRACE) {
+            self.edit_slot(parent, |slot| {
+                // An actor of its own keeps it concurrent with any file of that name.
+                let mut ids: Vec<_> = slot.entries.iter().map(|entry| entry.id(parent)).collect();
+                ids.sort_unstable();
+                let deleted = slot.entries.iter().filter(|entry| entry.content == Content::Deleted);
+                let highest = slot.entries.iter().map(|entry| entry.version.highest()).max();
+                let actor = derive(b'd', &[parent, ids.as_flattened()]);
+                let version = Version::after(
+                    deleted.map(|entry| &entry.version),
+                    actor,
+                    highest.unwrap_or(0) + 1,
+                );
+                slot.insert(Entry { mode: 0o700, ..Entry::bare(version, Content::Directory) });
+            });
+        }
+        Err(Setback::Waits(UNHURRIED))
+    }
+}

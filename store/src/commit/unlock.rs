@@ -1,0 +1,71 @@
+//! Working inside read-only directories.
+//!
+//! Such a directory is made writable for as long as it takes. Its real mode is saved first, so
+//! that a crash cannot turn the loan into an edit.
+
+use std::io;
+
+use super::{Session, Setback, Step};
+use crate::Store;
+use crate::disk::present;
+use crate::index::keys::{self, key};
+use crate::model::entry::MODE_BITS;
+use crate::model::path;
+
+const OWNER_ALL: u32 = 0o700;
+
+impl Store {
+    pub(super) fn apply_unlocking(
+        &mut self,
+        step: &Step,
+        session: &mut Session,
+    ) -> Result<(), Setback> {
+        let parent = path::parent(&step.path);
+        if session.unlocked.as_deref() != Some(parent) {
+            self.relock(session);
+        }
+        match self.apply(step, session) {
+            Err(Setback::Failed(error))
+                if error.kind() == io::ErrorKind::PermissionDenied
+                    && session.unlocked.is_none()
+                    && !parent.is_empty() =>
+            {
+                let mode = self.disk.stat(parent)?.mode;
+                if mode & OWNER_ALL == OWNER_ALL {
+                    return Err(Setback::Failed(error));
+                }
+                self.index.put(key(keys::UNLOCKED, &[parent]), &mode.to_le_bytes());
+                session.unlocked = Some(parent.to_vec());
+                self.save().map_err(io::Error::other)?;
+                self.disk.set_mode(parent, mode | OWNER_ALL)?;
+                self.apply(step, session)
+            }
+            outcome => outcome,
+        }
+    }
+
+    pub(super) fn relock(&mut self, session: &mut Session) {
+        if session.unlocked.take().is_some() {
+            self.relock_all();
+        }
+    }
+
+    pub(crate) fn relock_all(&mut self) {
+        for (row, mode) in self.index.rows(vec![keys::UNLOCKED]) {
+            let directory = &row[1..];
+            let mode = self.index.parse(&mode, |mode| path::validate(directory).and(mode.array()));
+            let Some(mode) = mode.map(|mode| u32::from_le_bytes(mode) & MODE_BITS) else { return };
+            let restored = self.disk.stat(directory).and_then(|found| {
+                if found.mode == mode | OWNER_ALL {
+                    self.disk.set_mode(directory, mode)
+                } else {
+                    Ok(())
+                }
+            });
+            if present(restored).is_ok() {
+                self.unflushed.insert(directory.to_vec());
+                self.index.remove(row);
+            }
+        }
+    }
+}

@@ -1,0 +1,137 @@
+//! The one way to the filesystem. Paths are relative to the folder and never follow a symlink.
+
+#[cfg(feature = "simulation")]
+pub mod memory;
+pub mod real;
+
+use std::io;
+
+use crate::model::encoding::{Decoded, Input, Time, put_number};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    File = 0,
+    Directory = 1,
+    Link = 2,
+    /// A socket, device or pipe.
+    Special = 3,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stat {
+    pub kind: Kind,
+    pub mode: u32,
+    pub size: u64,
+    pub inode: u64,
+    pub mtime: Time,
+    pub ctime: Time,
+}
+
+impl Stat {
+    /// A directory's times and size follow its children, so only its mode counts.
+    pub fn is_unchanged(&self, later: &Self) -> bool {
+        match self.kind {
+            Kind::Directory => (self.kind, self.mode) == (later.kind, later.mode),
+            _ => self == later,
+        }
+    }
+
+    /// Like `is_unchanged`, across a rename, which moves the ctime.
+    pub fn is_only_moved(&self, later: &Self) -> bool {
+        Self { ctime: later.ctime, ..*self } == *later
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        for number in [self.kind as u64, self.mode.into(), self.size, self.inode] {
+            put_number(out, number);
+        }
+        self.mtime.encode(out);
+        self.ctime.encode(out);
+    }
+
+    pub fn decode(input: &mut Input) -> Decoded<Self> {
+        Ok(Self {
+            kind: [Kind::File, Kind::Directory, Kind::Link][input.at_most(2)? as usize],
+            mode: input.at_most(0o777)? as u32,
+            size: input.number()?,
+            inode: input.number()?,
+            mtime: Time::decode(input)?,
+            ctime: Time::decode(input)?,
+        })
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    Read,
+    /// Reads and writes, creating a private file if there is none.
+    Write,
+}
+
+/// Where a parent is missing or is not a directory, calls fail with `NotFound`.
+pub trait Disk: Send + Sync {
+    fn stat(&self, path: &[u8]) -> io::Result<Stat>;
+    fn list(&self, path: &[u8]) -> io::Result<Box<dyn Listing>>;
+    fn open(&self, path: &[u8], access: Access) -> io::Result<Box<dyn File>>;
+    fn read_link(&self, path: &[u8]) -> io::Result<Vec<u8>>;
+    fn make_link(&self, path: &[u8], target: &[u8]) -> io::Result<()>;
+    /// The directory starts private.
+    fn make_directory(&self, path: &[u8]) -> io::Result<()>;
+    fn remove_file(&self, path: &[u8]) -> io::Result<()>;
+    fn remove_directory(&self, path: &[u8]) -> io::Result<()>;
+    /// Never replaces: fails with `AlreadyExists` instead.
+    fn rename(&self, from: &[u8], to: &[u8]) -> io::Result<()>;
+    /// Swaps two names at once, or fails with `Unsupported`.
+    fn exchange(&self, first: &[u8], second: &[u8]) -> io::Result<()>;
+    fn set_mode(&self, path: &[u8], mode: u32) -> io::Result<()>;
+    fn set_mtime(&self, path: &[u8], mtime: Time) -> io::Result<()>;
+    /// Makes a file's data and attributes, or a directory's names, survive a power cut.
+    fn flush(&self, path: &[u8]) -> io::Result<()>;
+    /// Has the effect of `flush` on each path, at less cost when there are many.
+    fn flush_many(&self, paths: &[Vec<u8>]) -> io::Result<()>;
+    /// Whether the folder's name still leads to the directory that was opened.
+    fn is_attached(&self) -> bool;
+
+    fn stat_if_present(&self, path: &[u8]) -> io::Result<Option<Stat>> {
+        present(self.stat(path))
+    }
+
+    fn ensure_directory(&self, path: &[u8]) -> io::Result<()> {
+        match self.make_directory(path) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => Ok(()),
+            made => made,
+        }
+    }
+}
+
+/// Turns `NotFound` into `None`.
+pub fn present<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// An open directory.
+pub trait Listing {
+    /// In byte order.
+    fn names(&mut self) -> io::Result<Vec<Box<[u8]>>>;
+    fn stat(&self, name: &[u8]) -> io::Result<Stat>;
+}
+
+/// An open file, which stays the same file when it is renamed.
+pub trait File: Send + Sync {
+    /// Fills `buffer`, or fails.
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    fn set_length(&self, length: u64) -> io::Result<()>;
+    fn set_attributes(&self, mode: u32, mtime: Time) -> io::Result<()>;
+    fn stat(&self) -> io::Result<Stat>;
+    fn flush(&self) -> io::Result<()>;
+    /// False if someone else holds the lock. It lasts until the file is closed.
+    fn try_lock(&self) -> io::Result<bool>;
+    /// Reads the filesystem's clock by touching this file, giving it a moment to leave `past`.
+    fn clock_after(&self, past: Time) -> io::Result<Time>;
+    /// Returns once a write that another process has begun is over, where the system allows.
+    fn await_writer(&self);
+}

@@ -1,0 +1,309 @@
+//! The operating system's filesystem, reached from one open directory.
+
+use std::io;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags, Timespec, Timestamps};
+use rustix::io::Errno;
+
+use super::{Access, Disk, File, Kind, Listing, Stat, present};
+use crate::model::encoding::Time;
+use crate::model::entry::MODE_BITS;
+use crate::model::path;
+
+/// From this many paths on, flushing the whole filesystem once is the cheaper way.
+#[cfg(target_os = "linux")]
+const FLUSH_ALL_FROM: usize = 24;
+/// Longer than the kernel's slowest tick.
+const CLOCK_WAIT_MILLIS: u32 = 12;
+#[cfg(target_os = "linux")]
+const PASS_THROUGH: OFlags = OFlags::PATH.union(OFlags::DIRECTORY);
+#[cfg(not(target_os = "linux"))]
+const PASS_THROUGH: OFlags = OFlags::DIRECTORY;
+/// Without `NONBLOCK`, opening a pipe that took a file's place would hang.
+const READ: OFlags = OFlags::RDONLY.union(OFlags::NONBLOCK).union(OFlags::NOCTTY);
+
+pub struct RealDisk {
+    name: PathBuf,
+    root: OwnedFd,
+}
+
+fn to_io(errno: Errno) -> io::Error {
+    match errno {
+        Errno::LOOP | Errno::NOTDIR => Errno::NOENT.into(),
+        other => other.into(),
+    }
+}
+
+// The fields' types differ between platforms.
+#[allow(clippy::unnecessary_cast)]
+fn to_stat(stat: fs::Stat) -> Stat {
+    Stat {
+        kind: match FileType::from_raw_mode(stat.st_mode) {
+            FileType::RegularFile => Kind::File,
+            FileType::Directory => Kind::Directory,
+            FileType::Symlink => Kind::Link,
+            _ => Kind::Special,
+        },
+        mode: stat.st_mode as u32 & MODE_BITS,
+        size: stat.st_size as u64,
+        inode: stat.st_ino as u64,
+        mtime: Time { seconds: stat.st_mtime as i64, nanos: stat.st_mtime_nsec as u32 },
+        ctime: Time { seconds: stat.st_ctime as i64, nanos: stat.st_ctime_nsec as u32 },
+    }
+}
+
+fn only_mtime(mtime: Time) -> Timestamps {
+    Timestamps {
+        last_access: Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT },
+        last_modification: Timespec { tv_sec: mtime.seconds, tv_nsec: mtime.nanos as _ },
+    }
+}
+
+fn is_unsupported(errno: Errno) -> bool {
+    [Errno::INVAL, Errno::NOSYS, Errno::NOTSUP].contains(&errno)
+}
+
+/// Filesystems without modes refuse to set them, which must not keep files from arriving.
+fn tolerate_no_modes(result: Result<(), Errno>) -> Result<(), Errno> {
+    result.or_else(|errno| if is_unsupported(errno) { Ok(()) } else { Err(errno) })
+}
+
+impl RealDisk {
+    pub fn new(dir: &Path) -> io::Result<Self> {
+        let root = fs::open(dir, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
+        Ok(Self { name: std::path::absolute(dir)?, root })
+    }
+
+    fn open_beneath(&self, path: &[u8], flags: OFlags) -> Result<OwnedFd, Errno> {
+        let path: &[u8] = if path.is_empty() { b"." } else { path };
+        let always = OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        let creates = flags.contains(OFlags::CREATE);
+        let mode = if creates { Mode::RUSR | Mode::WUSR } else { Mode::empty() };
+        #[cfg(target_os = "linux")]
+        {
+            let resolve = fs::ResolveFlags::BENEATH | fs::ResolveFlags::NO_SYMLINKS;
+            match fs::openat2(&self.root, path, flags | always, mode, resolve) {
+                // An old kernel, a sandbox, or a path that only fits name by name.
+                Err(Errno::NOSYS | Errno::PERM | Errno::AGAIN | Errno::NAMETOOLONG) => {}
+                opened => return opened,
+            }
+        }
+        let (parent, name) = path::split(path);
+        let mut directory: Option<OwnedFd> = None;
+        for step in parent.split(|&byte| byte == b'/').filter(|step| !step.is_empty()) {
+            let at = directory.as_ref().unwrap_or(&self.root);
+            directory = Some(fs::openat(at, step, PASS_THROUGH | always, Mode::empty())?);
+        }
+        fs::openat(directory.as_ref().unwrap_or(&self.root), name, flags | always, mode)
+    }
+
+    fn in_parent<T>(
+        &self,
+        path: &[u8],
+        call: impl FnOnce(BorrowedFd, &[u8]) -> Result<T, Errno>,
+    ) -> Result<T, Errno> {
+        match path::split(path) {
+            ([], name) => call(self.root.as_fd(), name),
+            (parent, name) => call(self.open_beneath(parent, PASS_THROUGH)?.as_fd(), name),
+        }
+    }
+
+    fn rename_with(&self, from: &[u8], to: &[u8], flags: RenameFlags) -> Result<(), Errno> {
+        self.in_parent(from, |source, from| {
+            self.in_parent(to, |target, to| fs::renameat_with(source, from, target, to, flags))
+        })
+    }
+
+    fn flush_filesystem(&self) -> io::Result<()> {
+        #[cfg(target_os = "linux")]
+        fs::syncfs(&self.root)?;
+        #[cfg(not(target_os = "linux"))]
+        fs::sync();
+        Ok(())
+    }
+}
+
+impl Disk for RealDisk {
+    fn stat(&self, path: &[u8]) -> io::Result<Stat> {
+        let stat = self.in_parent(path, |at, name| fs::statat(at, name, AtFlags::SYMLINK_NOFOLLOW));
+        stat.map(to_stat).map_err(to_io)
+    }
+
+    fn list(&self, path: &[u8]) -> io::Result<Box<dyn Listing>> {
+        let directory = self.open_beneath(path, OFlags::DIRECTORY).map_err(to_io)?;
+        Ok(Box::new(fs::Dir::new(directory)?))
+    }
+
+    fn open(&self, path: &[u8], access: Access) -> io::Result<Box<dyn File>> {
+        let flags = match access {
+            Access::Read => READ,
+            Access::Write => OFlags::RDWR | OFlags::CREATE,
+        };
+        Ok(Box::new(std::fs::File::from(self.open_beneath(path, flags).map_err(to_io)?)))
+    }
+
+    fn read_link(&self, path: &[u8]) -> io::Result<Vec<u8>> {
+        let target = self.in_parent(path, |at, name| fs::readlinkat(at, name, Vec::new()));
+        Ok(target.map_err(to_io)?.into_bytes())
+    }
+
+    fn make_link(&self, path: &[u8], target: &[u8]) -> io::Result<()> {
+        self.in_parent(path, |at, name| fs::symlinkat(target, at, name)).map_err(to_io)
+    }
+
+    fn make_directory(&self, path: &[u8]) -> io::Result<()> {
+        self.in_parent(path, |at, name| fs::mkdirat(at, name, Mode::RWXU)).map_err(to_io)
+    }
+
+    fn remove_file(&self, path: &[u8]) -> io::Result<()> {
+        self.in_parent(path, |at, name| fs::unlinkat(at, name, AtFlags::empty())).map_err(to_io)
+    }
+
+    fn remove_directory(&self, path: &[u8]) -> io::Result<()> {
+        self.in_parent(path, |at, name| fs::unlinkat(at, name, AtFlags::REMOVEDIR)).map_err(to_io)
+    }
+
+    fn rename(&self, from: &[u8], to: &[u8]) -> io::Result<()> {
+        match self.rename_with(from, to, RenameFlags::NOREPLACE) {
+            Err(errno) if is_unsupported(errno) => match self.stat_if_present(to)? {
+                Some(_) => Err(Errno::EXIST),
+                None => self.rename_with(from, to, RenameFlags::empty()),
+            },
+            renamed => renamed,
+        }
+        .map_err(to_io)
+    }
+
+    fn exchange(&self, first: &[u8], second: &[u8]) -> io::Result<()> {
+        self.rename_with(first, second, RenameFlags::EXCHANGE).map_err(|errno| {
+            if is_unsupported(errno) { io::ErrorKind::Unsupported.into() } else { to_io(errno) }
+        })
+    }
+
+    fn set_mode(&self, path: &[u8], mode: u32) -> io::Result<()> {
+        let changed = self.in_parent(path, |at, name| {
+            let found = fs::statat(at, name, AtFlags::SYMLINK_NOFOLLOW)?;
+            let kept = match FileType::from_raw_mode(found.st_mode) {
+                FileType::Directory => {
+                    Mode::from_raw_mode(found.st_mode) & (Mode::SGID | Mode::SVTX)
+                }
+                FileType::RegularFile => Mode::empty(),
+                _ => return Err(Errno::NOENT),
+            };
+            let mode = Mode::from_raw_mode(mode as _) | kept;
+            // `chmodat` follows links, so it serves only where the owner may not open the file.
+            match fs::openat(at, name, READ | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty()) {
+                Err(Errno::ACCESS) => fs::chmodat(at, name, mode, AtFlags::empty()),
+                opened => fs::fchmod(opened?, mode),
+            }
+        });
+        tolerate_no_modes(changed).map_err(to_io)
+    }
+
+    fn set_mtime(&self, path: &[u8], mtime: Time) -> io::Result<()> {
+        let times = only_mtime(mtime);
+        self.in_parent(path, |at, name| fs::utimensat(at, name, &times, AtFlags::SYMLINK_NOFOLLOW))
+            .map_err(to_io)
+    }
+
+    fn flush(&self, path: &[u8]) -> io::Result<()> {
+        match self.open_beneath(path, READ) {
+            Err(Errno::ACCESS) => self.flush_filesystem(),
+            opened => match fs::fsync(opened.map_err(to_io)?) {
+                // Some network filesystems have no flush for directories.
+                Err(Errno::INVAL) => Ok(()),
+                flushed => Ok(flushed?),
+            },
+        }
+    }
+
+    fn flush_many(&self, paths: &[Vec<u8>]) -> io::Result<()> {
+        #[cfg(target_os = "linux")]
+        if paths.len() >= FLUSH_ALL_FROM {
+            return self.flush_filesystem();
+        }
+        paths.iter().try_for_each(|path| present(self.flush(path)).map(drop))
+    }
+
+    fn is_attached(&self) -> bool {
+        let identity = |stat: fs::Stat| (stat.st_dev, stat.st_ino);
+        let named = fs::stat(&self.name).map(identity);
+        named.is_ok() && named == fs::fstat(&self.root).map(identity)
+    }
+}
+
+impl Listing for fs::Dir {
+    fn names(&mut self) -> io::Result<Vec<Box<[u8]>>> {
+        let mut names = Vec::new();
+        while let Some(entry) = self.read() {
+            match entry?.file_name().to_bytes() {
+                b"." | b".." => {}
+                name => names.push(name.into()),
+            }
+        }
+        names.sort_unstable();
+        names.dedup();
+        Ok(names)
+    }
+
+    fn stat(&self, name: &[u8]) -> io::Result<Stat> {
+        fs::statat(self.fd()?, name, AtFlags::SYMLINK_NOFOLLOW).map(to_stat).map_err(to_io)
+    }
+}
+
+impl File for std::fs::File {
+    fn read_at(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.read_exact_at(buffer, offset)
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.write_all_at(bytes, offset)
+    }
+
+    fn set_length(&self, length: u64) -> io::Result<()> {
+        self.set_len(length)
+    }
+
+    fn set_attributes(&self, mode: u32, mtime: Time) -> io::Result<()> {
+        fs::futimens(self, &only_mtime(mtime))?;
+        Ok(tolerate_no_modes(fs::fchmod(self, Mode::from_raw_mode(mode as _)))?)
+    }
+
+    fn stat(&self) -> io::Result<Stat> {
+        Ok(to_stat(fs::fstat(self)?))
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.sync_data()
+    }
+
+    fn try_lock(&self) -> io::Result<bool> {
+        match std::fs::File::try_lock(self) {
+            Ok(()) => Ok(true),
+            Err(std::fs::TryLockError::WouldBlock) => Ok(false),
+            Err(std::fs::TryLockError::Error(error)) => Err(error),
+        }
+    }
+
+    fn clock_after(&self, past: Time) -> io::Result<Time> {
+        let now = Timespec { tv_sec: 0, tv_nsec: fs::UTIME_NOW };
+        for _ in 0..CLOCK_WAIT_MILLIS {
+            fs::futimens(self, &Timestamps { last_access: now, last_modification: now })?;
+            let clock = File::stat(self)?.ctime;
+            if clock != past {
+                return Ok(clock);
+            }
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        Ok(past)
+    }
+
+    fn await_writer(&self) {
+        // Unlike a read, this seek takes the lock that a write holds. Its answer is of no use.
+        let _ = fs::seek(self, fs::SeekFrom::Data(0));
+    }
+}

@@ -1,0 +1,114 @@
+//! One version of one path, and its record.
+
+use super::content::Content;
+use super::encoding::{Decoded, Input, Time, put_bytes, put_number, require};
+use super::version::Version;
+use super::{derive, path, prefix};
+use crate::{MAX_RECORD_BYTES, RecordId};
+
+/// The permission bits that are synced. Set-id bits from a peer would be a way to its privileges.
+pub const MODE_BITS: u32 = 0o777;
+/// Set beside the kind when the version is the first-seen one, which is then left out.
+const FIRST_SEEN: u8 = 0x80;
+
+pub fn record_id(record: &[u8]) -> RecordId {
+    prefix(blake3::hash(record).as_bytes())
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    pub version: Version,
+    pub content: Content,
+    /// Zero unless it is a file or a directory.
+    pub mode: u32,
+    /// Zero unless it is a file.
+    pub mtime: Time,
+}
+
+/// The version that every host gives to this content on first seeing it at this path.
+pub fn first_seen(path: &[u8], content: &Content) -> Version {
+    Version::first(derive(b'o', &[path, &content.id()]))
+}
+
+impl Entry {
+    /// An entry without mode or mtime.
+    pub fn bare(version: Version, content: Content) -> Self {
+        Self { version, content, mode: 0, mtime: Time::default() }
+    }
+
+    /// Among concurrent live entries, the greatest keeps the name.
+    pub fn rank(&self) -> impl Ord {
+        let content = &self.content;
+        (content.is_directory(), content.is_file(), self.mtime, content, self.mode, &self.version)
+    }
+
+    /// A strict partial order. The catalogue holds the entries that nothing supersedes.
+    pub fn supersedes(&self, other: &Self) -> bool {
+        if self.version != other.version {
+            return self.version.covers(&other.version);
+        }
+        match (&self.content, &other.content) {
+            (Content::Deleted, other) => *other != Content::Deleted,
+            (Content::Withdrawn, other) => other.is_live(),
+            (ours, theirs) => ours == theirs && self.rank() > other.rank(),
+        }
+    }
+
+    /// Appends all but the path.
+    pub fn encode(&self, path: &[u8], out: &mut Vec<u8>) {
+        let implied =
+            self.version.highest() == 1 && self.version == first_seen(path, &self.content);
+        out.push(self.content.kind() | if implied { FIRST_SEEN } else { 0 });
+        self.content.encode(out);
+        if !implied {
+            self.version.encode(out);
+        }
+        if self.content.is_file() || self.content.is_directory() {
+            put_number(out, self.mode.into());
+        }
+        if self.content.is_file() {
+            self.mtime.encode(out);
+        }
+    }
+
+    pub fn decode(path: &[u8], input: &mut Input) -> Decoded<Self> {
+        let header = input.byte()?;
+        let content = Content::decode(header & !FIRST_SEEN, input)?;
+        let version = match header & FIRST_SEEN {
+            0 => Version::decode(input)?,
+            _ => first_seen(path, &content),
+        };
+        let mut entry = Self::bare(version, content);
+        if entry.content.is_file() || entry.content.is_directory() {
+            entry.mode = input.at_most(MODE_BITS.into())? as u32;
+        }
+        if entry.content.is_file() {
+            entry.mtime = Time::decode(input)?;
+        }
+        Ok(entry)
+    }
+
+    pub fn to_record(&self, path: &[u8]) -> Vec<u8> {
+        let mut record = Vec::with_capacity(path.len() + 160);
+        record.push(0);
+        put_bytes(&mut record, path);
+        self.encode(path, &mut record);
+        record
+    }
+
+    pub fn id(&self, path: &[u8]) -> RecordId {
+        record_id(&self.to_record(path))
+    }
+
+    /// Accepts only the bytes that `to_record` gives, so that an entry has one id.
+    pub fn from_record(record: &[u8]) -> Decoded<(&[u8], Self)> {
+        require(record.len() <= MAX_RECORD_BYTES, "it is larger than 1 MiB")?;
+        let mut input = Input(record);
+        require(input.byte()? == 0, "it is of an unknown kind")?;
+        let path = input.bytes()?;
+        path::validate(path)?;
+        let entry = Self::decode(path, &mut input)?;
+        require(entry.to_record(path) == record, "it is not in its shortest form")?;
+        Ok((path, entry))
+    }
+}

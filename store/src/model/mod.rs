@@ -1,0 +1,24 @@
+//! The catalogue's values and rules, free of I/O.
+
+pub mod content;
+pub mod encoding;
+pub mod entry;
+pub mod path;
+pub mod slot;
+pub mod version;
+
+/// The first `N` bytes of a hash.
+pub fn prefix<const N: usize>(hash: &[u8; 32]) -> [u8; N] {
+    std::array::from_fn(|index| hash[index])
+}
+
+/// Hashes `parts` so that neither other purposes nor any file's bytes can give the same result.
+pub fn derive<const N: usize>(purpose: u8, parts: &[&[u8]]) -> [u8; N] {
+    let mut key = *b"potluck store format 1 purpose _";
+    key[31] = purpose;
+    let mut hasher = blake3::Hasher::new_keyed(&key);
+    for part in parts {
+        hasher.update(&(part.len() as u32).to_le_bytes()).update(part);
+    }
+    prefix(hasher.finalize().as_bytes())
+}

@@ -1,0 +1,264 @@
+//! All that is known of one path: its concurrent versions, and what this disk holds.
+
+use super::content::Content;
+use super::encoding::{Decoded, Input, Malformed, Time, put_number};
+use super::entry::{Entry, first_seen};
+use super::version::{Actor, Version};
+use super::{derive, path};
+use crate::disk::Stat;
+
+/// The most concurrent versions of one path.
+pub const MAX_SIBLINGS: usize = 4096;
+
+/// How far the index's picture of a local path can be trusted.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    Present = 0,
+    /// It changed or failed to read, and has not been scanned since.
+    Stale = 1,
+    /// It has been ignored since it was last scanned, so its absence is no delete.
+    Ignored = 2,
+    /// It is gone, and the delete awaits confirmation.
+    Missing = 3,
+}
+
+/// The version that a path on this disk was last known to hold.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Local {
+    pub entry: Entry,
+    pub stamp: Stat,
+    pub state: State,
+    pub damaged: bool,
+}
+
+impl Local {
+    pub fn new(entry: Entry, stamp: Stat) -> Self {
+        Self { entry, stamp, state: State::Present, damaged: false }
+    }
+
+    pub fn is_current(&self, found: &Stat) -> bool {
+        self.state == State::Present && self.stamp.is_unchanged(found)
+    }
+}
+
+/// What a scan found at a path.
+pub struct Sighting {
+    pub content: Content,
+    pub stamp: Stat,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Slot {
+    /// None of them supersedes another.
+    pub entries: Vec<Entry>,
+    pub local: Option<Local>,
+}
+
+impl Slot {
+    pub fn admits(&self, entry: &Entry) -> bool {
+        !self.entries.iter().any(|known| known == entry || known.supersedes(entry))
+    }
+
+    /// Joins `entry` into the set.
+    pub fn insert(&mut self, entry: Entry) {
+        if self.admits(&entry) {
+            self.entries.retain(|known| !entry.supersedes(known));
+            self.entries.push(entry);
+        }
+    }
+
+    /// What the path should hold. Any live version beats a concurrent delete.
+    pub fn target(&self) -> Option<&Entry> {
+        self.live().max_by(|a, b| a.rank().cmp(&b.rank()))
+    }
+
+    pub fn live(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().filter(|entry| entry.content.is_live())
+    }
+
+    fn holding<'a>(&'a self, content: &'a Content) -> impl Iterator<Item = &'a Entry> {
+        self.entries.iter().filter(move |entry| entry.content == *content)
+    }
+
+    pub fn local_content(&self) -> Option<&Content> {
+        self.local.as_ref().map(|local| &local.entry.content)
+    }
+
+    pub fn has_local_directory(&self) -> bool {
+        self.local.as_ref().is_some_and(|local| {
+            local.entry.content.is_directory() && local.state == State::Present
+        })
+    }
+
+    pub fn is_pending(&self) -> bool {
+        match (&self.local, self.target()) {
+            (Some(local), Some(target)) => {
+                local.state != State::Missing && (local.damaged || local.entry != *target)
+            }
+            (local, target) => local.is_some() || target.is_some(),
+        }
+    }
+
+    /// The target, if it is a file or link that has to be built before it can be put in place.
+    pub fn to_build(&self) -> Option<&Entry> {
+        let target = self.target().filter(|target| !target.content.is_directory())?;
+        let in_place = |local: &Local| !local.damaged && local.entry.content == target.content;
+        (!self.local.as_ref().is_some_and(in_place)).then_some(target)
+    }
+
+    /// The version of a change made here. It follows what was on disk, and leaves other live
+    /// versions concurrent, since the user never saw them.
+    pub fn next_version(&self, actor: Actor) -> Version {
+        let local = self.local.as_ref().map(|local| &local.entry);
+        let same = local.into_iter().flat_map(|local| self.holding(&local.content));
+        let seen = same.chain(local).chain(self.holding(&Content::Deleted));
+        let highest = self.entries.iter().chain(local).map(|entry| entry.version.highest()).max();
+        Version::after(seen.map(|entry| &entry.version), actor, highest.unwrap_or(0) + 1)
+    }
+
+    /// Takes in what a scan found.
+    pub fn observe(&mut self, path: &[u8], Sighting { content, stamp }: Sighting, actor: Actor) {
+        let mut entry = Entry::bare(Version::default(), content);
+        if entry.content.is_file() || entry.content.is_directory() {
+            entry.mode = stamp.mode;
+        }
+        if entry.content.is_file() {
+            entry.mtime = stamp.mtime;
+        }
+        if let Some(local) = self.local.as_ref().filter(|local| local.stamp.kind == stamp.kind) {
+            // A filesystem that rounds times or fakes modes must not make edits of that.
+            if local.stamp.mode == stamp.mode {
+                entry.mode = local.entry.mode;
+            }
+            if local.stamp.mtime == stamp.mtime {
+                entry.mtime = local.entry.mtime;
+            }
+        }
+        let before = self.local.as_ref().map(|local| &local.entry);
+        let same_content = before.filter(|before| before.content == entry.content);
+        if let Some(before) =
+            same_content.filter(|before| before.attributes() == entry.attributes())
+        {
+            entry.version = before.version.clone();
+        } else if let Some(target) =
+            self.target().filter(|target| entry.is_step_to(target, same_content))
+        {
+            entry.version = target.version.clone();
+            if same_content.is_none() {
+                self.retire_local();
+            }
+        } else {
+            let is_new = before.is_none() && self.holding(&Content::Deleted).next().is_none();
+            entry.version =
+                if is_new { first_seen(path, &entry.content) } else { self.next_version(actor) };
+            self.insert(entry.clone());
+        }
+        self.local = Some(Local::new(entry, stamp));
+    }
+
+    pub fn observe_delete(&mut self, actor: Actor) {
+        let overtaken = self
+            .local
+            .as_ref()
+            .is_none_or(|local| self.holding(&local.entry.content).next().is_none());
+        if !overtaken {
+            self.insert(Entry::bare(self.next_version(actor), Content::Deleted));
+        }
+        self.local = None;
+    }
+
+    /// Publishes what is on disk as a new version.
+    pub fn reassert(&mut self, actor: Actor) {
+        let version = self.next_version(actor);
+        if let Some(local) = &mut self.local {
+            local.entry.version = version;
+            let entry = local.entry.clone();
+            self.insert(entry);
+        }
+    }
+
+    /// Whether what is on disk has to stay because the version that would replace it was
+    /// withdrawn, or is itself a withdrawn version that turns out to exist.
+    pub fn outlives_withdrawal(&self) -> bool {
+        let Some(local) = &self.local else { return false };
+        let version = &local.entry.version;
+        let replaced = self.target().is_some()
+            || self.holding(&Content::Deleted).any(|deleted| deleted.version.covers(version));
+        let restated = self.holding(&local.entry.content).next().is_some();
+        !restated
+            && self.holding(&Content::Withdrawn).any(|gone| gone.version == *version || !replaced)
+    }
+
+    /// If what is on disk is a live version that lost the name: its new path and entry.
+    ///
+    /// Only a host that holds the content makes the copy, so a copy can always be supplied.
+    pub fn conflict_copy(&self, path: &[u8]) -> Option<(Vec<u8>, Entry)> {
+        let content = self.local_content()?;
+        self.target().filter(|target| target.content != *content)?;
+        let loser = self.holding(content).max_by(|a, b| a.rank().cmp(&b.rank()))?;
+        let mut version = Vec::new();
+        loser.version.encode(&mut version);
+        let mark = u32::from_be_bytes(derive(b'n', &[path, &content.id(), &version]));
+        let copy = path::conflict_name(path, mark);
+        let entry = Entry { version: first_seen(&copy, content), ..loser.clone() };
+        Some((copy, entry))
+    }
+
+    /// Ends the live versions of the local content, and no others.
+    pub fn retire_local(&mut self) {
+        let Some(content) = self.local_content() else { return };
+        let versions: Vec<_> = self.holding(content).map(|entry| entry.version.clone()).collect();
+        for version in versions {
+            self.insert(Entry::bare(version, Content::Deleted));
+        }
+    }
+
+    pub fn encode(&self, path: &[u8]) -> Vec<u8> {
+        let mut out = Vec::with_capacity(192);
+        put_number(&mut out, self.entries.len() as u64);
+        self.entries.iter().for_each(|entry| entry.encode(path, &mut out));
+        if let Some(local) = &self.local {
+            out.extend([local.state as u8, local.damaged.into()]);
+            local.stamp.encode(&mut out);
+            let listed = self.entries.iter().position(|entry| *entry == local.entry);
+            put_number(&mut out, listed.map_or(0, |index| index as u64 + 1));
+            if listed.is_none() {
+                local.entry.encode(path, &mut out);
+            }
+        }
+        out
+    }
+
+    pub fn decode(path: &[u8], bytes: &[u8]) -> Decoded<Self> {
+        let mut input = Input(bytes);
+        let entries = input.list(bytes.len(), |input| Entry::decode(path, input))?;
+        if input.0.is_empty() {
+            return Ok(Self { entries, local: None });
+        }
+        let states = [State::Present, State::Stale, State::Ignored, State::Missing];
+        let state = *states.get(usize::from(input.byte()?)).ok_or(Malformed("unknown state"))?;
+        let damaged = input.at_most(1)? == 1;
+        let stamp = Stat::decode(&mut input)?;
+        let entry = match input.at_most(entries.len() as u64)? as usize {
+            0 => Entry::decode(path, &mut input)?,
+            listed => entries[listed - 1].clone(),
+        };
+        input.finish()?;
+        Ok(Self { entries, local: Some(Local { entry, stamp, state, damaged }) })
+    }
+}
+
+impl Entry {
+    fn attributes(&self) -> (u32, Time) {
+        (self.mode, self.mtime)
+    }
+
+    /// Whether a commit of `target`, cut short before the index was saved, could have left this.
+    fn is_step_to(&self, target: &Self, same_content: Option<&Self>) -> bool {
+        self.content == target.content
+            && same_content.is_none_or(|before| {
+                [before.mode, target.mode].contains(&self.mode)
+                    && [before.mtime, target.mtime].contains(&self.mtime)
+            })
+    }
+}

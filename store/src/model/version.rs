@@ -1,0 +1,78 @@
+//! Version vectors of bounded size.
+
+use super::encoding::{Decoded, Input, put_number, require};
+
+/// Every run of a store is a new actor, so a vector would otherwise grow for ever.
+pub const MAX_ACTORS: usize = 1024;
+const MAX_COUNTER: u64 = 1 << 62;
+
+pub type Actor = [u8; 8];
+
+/// A counter for every actor. Those that are not listed stand at `floor`.
+///
+/// The derived order only breaks ties; causality is [`Version::covers`].
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Version {
+    floor: u64,
+    /// Sorted by actor, and all above the floor.
+    counters: Vec<(Actor, u64)>,
+}
+
+impl Version {
+    pub fn first(actor: Actor) -> Self {
+        Self { floor: 0, counters: vec![(actor, 1)] }
+    }
+
+    fn counter(&self, actor: Actor) -> u64 {
+        let found = self.counters.binary_search_by_key(&actor, |&(actor, _)| actor);
+        found.map_or(self.floor, |index| self.counters[index].1)
+    }
+
+    pub fn highest(&self) -> u64 {
+        self.counters.iter().map(|&(_, counter)| counter).fold(self.floor, u64::max)
+    }
+
+    /// Whether this version has seen all that `other` has.
+    pub fn covers(&self, other: &Self) -> bool {
+        self.floor >= other.floor
+            && other.counters.iter().all(|&(actor, counter)| self.counter(actor) >= counter)
+    }
+
+    /// The least version that covers all of `seen` and has `actor` at `counter`.
+    pub fn after<'a>(seen: impl Iterator<Item = &'a Self>, actor: Actor, counter: u64) -> Self {
+        let mut next = Self { floor: 0, counters: vec![(actor, counter.min(MAX_COUNTER))] };
+        for version in seen {
+            next.floor = next.floor.max(version.floor);
+            next.counters.extend(&version.counters);
+        }
+        next.counters.sort_unstable_by_key(|&(actor, counter)| (actor, std::cmp::Reverse(counter)));
+        next.counters.dedup_by_key(|&mut (actor, _)| actor);
+        if next.counters.len() > MAX_ACTORS {
+            let mut counters: Vec<u64> =
+                next.counters.iter().map(|&(_, counter)| counter).collect();
+            counters.sort_unstable();
+            next.floor = next.floor.max(counters[counters.len() - MAX_ACTORS - 1]);
+        }
+        next.counters.retain(|&(_, counter)| counter > next.floor);
+        next
+    }
+
+    pub fn encode(&self, out: &mut Vec<u8>) {
+        put_number(out, self.floor);
+        put_number(out, self.counters.len() as u64);
+        for (actor, counter) in &self.counters {
+            out.extend_from_slice(actor);
+            put_number(out, *counter);
+        }
+    }
+
+    pub fn decode(input: &mut Input) -> Decoded<Self> {
+        let floor = input.at_most(MAX_COUNTER)?;
+        let counters: Vec<(Actor, u64)> =
+            input.list(MAX_ACTORS, |input| Ok((input.array()?, input.at_most(MAX_COUNTER)?)))?;
+        let tidy = counters.is_sorted_by(|a, b| a.0 < b.0)
+            && counters.iter().all(|&(_, counter)| counter > floor);
+        require(tidy, "its version is out of order")?;
+        Ok(Self { floor, counters })
+    }
+}

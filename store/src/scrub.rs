@@ -1,0 +1,138 @@
+//! Finding silent damage: bytes that changed while the stamp did not.
+
+use std::path::PathBuf;
+use std::sync::atomic::Ordering;
+use std::time::SystemTime;
+
+use crate::disk::Access;
+use crate::index::keys::{self, key};
+use crate::model::content::Span;
+use crate::model::path;
+use crate::model::slot::{Local, State};
+use crate::status::MAX_LISTED;
+use crate::{ChunkKey, Error, Store};
+
+const STEP_BYTES: u64 = 64 << 20;
+/// What visiting a path costs of a step, besides its bytes.
+const PATH_COST_BYTES: u64 = 16 << 10;
+
+/// What a scrub found.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ScrubReport {
+    /// How many files were read.
+    pub files: u64,
+    pub bytes: u64,
+    pub damaged_files: u64,
+    pub damaged_chunks: u64,
+    /// The first 100 damaged files.
+    pub damaged: Vec<PathBuf>,
+}
+
+/// A scrub in progress.
+#[derive(Default)]
+pub(crate) struct Scrub {
+    report: ScrubReport,
+    /// The path and offset to go on from.
+    next: (Vec<u8>, u64),
+}
+
+impl Store {
+    /// Rereads every file. Damaged chunks become wanted, and commits repair the files.
+    pub fn scrub(&mut self, now: SystemTime) -> Result<ScrubReport, Error> {
+        self.scrub = Scrub::default();
+        loop {
+            if let Some(report) = self.scrub_step(now)? {
+                return Ok(report);
+            }
+        }
+    }
+
+    /// Does the next 64 MiB of a scrub. The step that ends it gives the report.
+    pub fn scrub_step(&mut self, now: SystemTime) -> Result<Option<ScrubReport>, Error> {
+        self.begin(now)?;
+        self.check_attached()?;
+        let (first, offset) = std::mem::take(&mut self.scrub.next);
+        let mut budget = STEP_BYTES;
+        for (path, slot) in self.slots_from(keys::slot(&first), 1) {
+            let from = if path == first { offset } else { 0 };
+            let file = slot
+                .local
+                .filter(|local| local.state == State::Present && local.entry.content.is_file());
+            let paused = match file {
+                _ if budget == 0 => Some(from),
+                Some(local) => self.scrub_file(&path, &local, from, &mut budget),
+                None => None,
+            };
+            if let Some(offset) = paused {
+                self.scrub.next = (path, offset);
+                return self.index.check().map(|()| None);
+            }
+            budget = budget.saturating_sub(PATH_COST_BYTES);
+        }
+        self.try_save();
+        self.index.check().map(|()| Some(std::mem::take(&mut self.scrub).report))
+    }
+
+    /// Returns where to go on from, if the budget ran out.
+    fn scrub_file(
+        &mut self,
+        path: &[u8],
+        local: &Local,
+        from: u64,
+        budget: &mut u64,
+    ) -> Option<u64> {
+        let Ok(file) = self.disk.open(path, Access::Read) else {
+            self.mark_stale(path);
+            self.rescans.add(path);
+            return None;
+        };
+        let (mut buffer, mut bad, mut paused) = (Vec::new(), Vec::new(), None);
+        for (offset, chunk) in self.chunks(&local.entry.content, from) {
+            if *budget == 0 {
+                paused = Some(offset);
+                break;
+            }
+            buffer.resize(chunk.length as usize, 0);
+            if file.read_at(offset, &mut buffer).is_err() || Span::of_chunk(&buffer) != chunk {
+                bad.push(chunk.key());
+            }
+            *budget = budget.saturating_sub(chunk.length.into());
+            self.scrub.report.bytes += u64::from(chunk.length);
+            self.options.progress.fetch_add(chunk.length.into(), Ordering::Relaxed);
+        }
+        if !file.stat().is_ok_and(|found| found == local.stamp) {
+            self.rescans.add(path);
+            return None;
+        }
+        let report = &mut self.scrub.report;
+        report.files += u64::from(paused.is_none());
+        report.damaged_chunks += bad.len() as u64;
+        if paused.is_none() && (local.damaged || !bad.is_empty()) {
+            report.damaged_files += 1;
+            if report.damaged.len() < MAX_LISTED {
+                report.damaged.push(path::to_std(path));
+            }
+        }
+        self.note_damage(path, &bad);
+        paused
+    }
+
+    /// Marks chunks of a file as bad, which makes the file pending and the chunks wanted.
+    pub(crate) fn note_damage(&mut self, path: &[u8], chunks: &[ChunkKey]) {
+        let slot = self.slot(path);
+        let Some(local) = slot.local.as_ref().filter(|_| !chunks.is_empty()) else { return };
+        tracing::warn!(path = %path::to_std(path).display(), "found silent damage");
+        let content = local.entry.content.id();
+        chunks.iter().for_each(|chunk| self.index.put(key(keys::DAMAGE, &[&content, chunk]), &[]));
+        self.signals.invalidate();
+        if local.damaged {
+            self.set_aside(path, &slot);
+            self.take_on(path, &slot);
+        } else {
+            self.edit_slot(path, |slot| {
+                slot.local.iter_mut().for_each(|local| local.damaged = true)
+            });
+        }
+    }
+}
