@@ -3,6 +3,19 @@
 #![doc(hidden)]
 
 pub mod commands;
+mod control;
+mod engine;
 pub mod failure;
+pub mod folder;
 pub mod group;
+mod host;
+mod logging;
+pub mod net;
+mod progress;
+mod report;
+mod status;
+mod terminal;
 pub mod text;
+mod threads;
+mod units;
+mod watch;

@@ -1,8 +1,11 @@
 //! `potluck secret`.
 
+use potluck_protocol::membership::Secret;
+
 use crate::failure::Failure;
+use crate::terminal::print;
 
 pub fn run() -> Result<(), Failure> {
-    println!("{}", blake3::Hash::from_bytes(rand::random()).to_hex());
-    Ok(())
+    print(&Secret::new(rand::random()).to_text())?;
+    print("\n")
 }

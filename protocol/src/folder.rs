@@ -19,6 +19,8 @@ pub enum FolderRequest {
     ListWants { round: u64, skip: BTreeSet<ChunkKey> },
     /// Answer with [`FolderEvent::Holdings`]. With `reread`, hash each chunk before claiming it.
     CheckHoldings { round: u64, keys: Vec<ChunkKey>, reread: bool },
+    /// No host holds these chunks: withdraw the versions that need them.
+    Abandon { keys: Vec<ChunkKey> },
     /// Verify a decoded chunk and stage it.
     Store { round: u64, key: ChunkKey, bytes: Vec<u8> },
     /// The round has no more chunks for this host. Answer with [`FolderEvent::Stored`].

@@ -152,7 +152,13 @@ impl Node {
             Some(order::Body::Call(_)) => self.follower.handle_call(order.round),
             Some(order::Body::Offer(offer)) => self.follower.handle_offer(order.round, &offer)?,
             Some(order::Body::Assignment(assignment)) => {
-                self.follower.handle_assignment(self.now, order.round, assignment)?;
+                let is_everyone_here = self.has_quorum();
+                self.follower.handle_assignment(
+                    self.now,
+                    order.round,
+                    assignment,
+                    is_everyone_here,
+                )?;
             }
             Some(order::Body::Remind(_)) => self.follower.repeat_answer(order.round),
             Some(order::Body::Overview(overview)) => {

@@ -259,6 +259,10 @@ impl Node {
         }
     }
 
+    fn has_quorum(&self) -> bool {
+        self.config.quorum.is_some_and(|quorum| self.tree.roster().len() >= quorum as usize)
+    }
+
     fn has_started(&self) -> bool {
         self.tree.bulletin().started
     }
@@ -315,7 +319,7 @@ impl Node {
             member_count: roster.len(),
             linked: &|host| self.election.is_neighbour(host),
             leader: self.election.leader(),
-            satisfied: self.config.quorum.is_some_and(|quorum| roster.len() >= quorum as usize),
+            satisfied: self.has_quorum(),
         };
         while let Some(address) = self.dialer.step(self.now, &situation) {
             self.actions.push_back(Action::Dial(address));

@@ -17,8 +17,10 @@ use crate::{HostId, bitmap};
 const WANTS_PER_PAGE: usize = 2048;
 const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LAST_PAUSE: Duration = Duration::from_secs(30);
-/// About 30 MB of keys. Beyond this, chunks that nobody holds are asked for again.
-const MAX_UNHELD: usize = 1 << 20;
+/// How long a version is awaited from a host that may only be away.
+const ABSENCE: Duration = Duration::from_secs(600);
+/// About 25 MB of keys. Beyond this, chunks that nobody holds are asked for again.
+const MAX_UNHELD: usize = 1 << 19;
 
 pub(crate) enum Output {
     Advertise(Advert),
@@ -66,7 +68,9 @@ pub(crate) struct Follower {
     /// Everything that the folder lacks has been asked for.
     has_asked_for_all: bool,
     /// Wanted chunks that nobody held. They stand aside so that the rest can move.
-    unheld: BTreeSet<ChunkKey>,
+    unheld: BTreeMap<ChunkKey, Instant>,
+    /// Those that are being asked for again, with the time since when nobody has held them.
+    unheld_before: BTreeMap<ChunkKey, Instant>,
     unheld_pause: Pause,
     disk_pause: Pause,
     outputs: Vec<Output>,
@@ -78,7 +82,8 @@ impl Follower {
             me,
             rounds: BTreeMap::new(),
             has_asked_for_all: false,
-            unheld: BTreeSet::new(),
+            unheld: BTreeMap::new(),
+            unheld_before: BTreeMap::new(),
             unheld_pause: Pause::default(),
             disk_pause: Pause::default(),
             outputs: Vec::new(),
@@ -117,7 +122,7 @@ impl Follower {
 
     pub fn handle_call(&mut self, round: u64) {
         let awaited = self.rounds.values().flat_map(|round| &round.awaited);
-        let skip = awaited.chain(&self.unheld).copied().collect();
+        let skip = awaited.chain(self.unheld.keys()).copied().collect();
         self.outputs.push(Output::Folder(FolderRequest::ListWants { round, skip }));
     }
 
@@ -164,6 +169,7 @@ impl Follower {
         now: Instant,
         round: u64,
         assignment: Assignment,
+        is_everyone_here: bool,
     ) -> Result<(), Malformed> {
         let Some(state) = self.rounds.get_mut(&round) else { return Ok(()) };
         let offered = std::mem::take(&mut state.offered);
@@ -171,7 +177,18 @@ impl Follower {
         let unheld = bitmap::items(&state.wanted)
             .filter(|&index| bitmap::contains(&assignment.unheld, index))
             .filter_map(|index| Some(offered.get(index)?.key));
-        self.unheld.extend(unheld.take(MAX_UNHELD.saturating_sub(self.unheld.len())));
+        let mut keys = Vec::new();
+        for key in unheld.take(MAX_UNHELD.saturating_sub(self.unheld.len())) {
+            let since = self.unheld_before.remove(&key).unwrap_or(now);
+            self.unheld.insert(key, since);
+            let patience = if is_everyone_here { FIRST_PAUSE } else { ABSENCE };
+            if assignment.is_conclusive && now >= since + patience {
+                keys.push(key);
+            }
+        }
+        if !keys.is_empty() {
+            self.outputs.push(Output::Folder(FolderRequest::Abandon { keys }));
+        }
         if !self.unheld.is_empty() {
             self.unheld_pause.begin(now);
         }
@@ -226,8 +243,10 @@ impl Follower {
     }
 
     fn forget_unheld(&mut self) {
-        self.has_asked_for_all &= self.unheld.is_empty();
-        self.unheld.clear();
+        if !self.unheld.is_empty() {
+            self.unheld_before = std::mem::take(&mut self.unheld);
+            self.has_asked_for_all = false;
+        }
     }
 
     fn answer(&mut self, round: u64, answer: Vec<advert::Body>) {

@@ -29,6 +29,7 @@ pub struct Snapshot {
     /// Hosts asked for more than `chunks`.
     pub(crate) is_partial: bool,
     pub(crate) hosts: Vec<Participant>,
+    pub(crate) has_every_member: bool,
 }
 
 /// A planned round.
@@ -70,6 +71,8 @@ impl Snapshot {
             let chunks = class.chunks.iter().map(|&chunk| self.chunks[chunk as usize]);
             schedule.chunks.extend(chunks.map(|chunk| (chunk, class.wanters.len() as u32)));
         }
+        let is_conclusive =
+            self.has_every_member && (topology.is_routed || topology.islands.len() == 1);
         let (ids, unheld) = (self.hosts.iter().map(|h| h.id.0), bitmap::of(selection.unheld));
         for (host, part) in self.hosts.iter().zip(draft.assignments) {
             if !part.generations.is_empty() {
@@ -82,6 +85,7 @@ impl Snapshot {
                 runs: if is_idle { Vec::new() } else { runs.clone() },
                 unheld: unheld.clone(),
                 deferred: selection.deferred,
+                is_conclusive,
                 ..part
             };
             schedule.assignments.push((host.id, assignment));

@@ -65,7 +65,16 @@ impl Case {
         };
         let chunks = whole.0.iter().map(|(&key, b)| Chunk { key, len: b.len() as u32 }).collect();
         let hosts = held.into_iter().enumerate().map(participant).collect();
-        Self { snapshot: Snapshot { round: seed, chunks, is_partial: false, hosts }, whole }
+        Self {
+            snapshot: Snapshot {
+                round: seed,
+                chunks,
+                is_partial: false,
+                hosts,
+                has_every_member: true,
+            },
+            whole,
+        }
     }
 
     /// Requires that each host gets exactly the chunks that it wants.

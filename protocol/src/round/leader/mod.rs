@@ -271,7 +271,8 @@ impl Leader {
                             Participant { id, member: members[&id].clone(), holdings }
                         })
                         .collect();
-                    let snapshot = Snapshot { round, chunks, is_partial, hosts };
+                    let has_every_member = survey.hosts.len() == members.len();
+                    let snapshot = Snapshot { round, chunks, is_partial, hosts, has_every_member };
                     self.outputs.push(Output::Plan(Box::new(snapshot)));
                 }
                 Stage::Planning => {}

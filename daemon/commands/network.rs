@@ -1,0 +1,130 @@
+//! The flags that every networked command shares.
+
+use std::io::Read;
+use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, anyhow};
+use potluck_protocol::limits::MAX_NAME_BYTES;
+use potluck_protocol::membership::Secret;
+use potluck_protocol::wire::Transport;
+use zeroize::Zeroizing;
+
+use crate::engine::Settings;
+use crate::failure::Failure;
+use crate::{text, units};
+
+const DEFAULT_PORT: u16 = 7400;
+const MAX_SECRET_FILE_BYTES: u64 = 4096;
+
+#[derive(Clone, Copy, Default, clap::ValueEnum)]
+pub enum Carrier {
+    /// Group datagrams where they get through, and QUIC elsewhere
+    #[default]
+    Auto,
+    /// The coded schedule on group datagrams
+    Group,
+    /// The coded schedule on QUIC streams
+    Quic,
+}
+
+impl Carrier {
+    pub fn name(self) -> &'static str {
+        ["auto", "group", "quic"][self as usize]
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Network")]
+pub struct NetworkArgs {
+    /// File that holds the cluster secret [default: the variable POTLUCK_SECRET]
+    #[arg(long, value_name = "FILE")]
+    secret_file: Option<PathBuf>,
+    /// UDP address to listen on; the next port is taken too
+    #[arg(long, value_name = "ADDRESS:PORT", default_value = "0.0.0.0:7400")]
+    listen: SocketAddr,
+    /// A host to dial; repeat for more [default: find hosts by mDNS]
+    #[arg(long, value_name = "HOST:PORT", value_parser = parse_peer)]
+    peer: Vec<String>,
+    /// How other hosts show this one [default: the host name]
+    #[arg(long, value_parser = parse_name)]
+    name: Option<String>,
+    /// How coded packets travel
+    #[arg(long, value_enum, default_value_t)]
+    pub transport: Carrier,
+    /// Multicast or broadcast address of the group [default: derived from the secret]
+    #[arg(long, value_name = "ADDRESS:PORT")]
+    group: Option<SocketAddr>,
+    /// The most that this host sends, such as 100mbit or 12MB/s
+    #[arg(long, value_name = "RATE", value_parser = units::parse_rate)]
+    max_rate: Option<u64>,
+    /// What a byte from this host costs, relative to others; raise it on a metered link
+    #[arg(long, value_name = "N", default_value_t = 1.0, value_parser = parse_cost)]
+    cost: f64,
+}
+
+impl NetworkArgs {
+    pub fn settings(&self) -> Result<Settings, Failure> {
+        let host_name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
+        Ok(Settings {
+            secret: load_secret(self.secret_file.as_deref()).map_err(Failure::usage)?,
+            listen: self.listen,
+            peers: self.peer.clone(),
+            name: self.name.clone().unwrap_or_else(host_name),
+            transport: match self.transport {
+                Carrier::Auto => Transport::Auto,
+                Carrier::Group => Transport::Group,
+                Carrier::Quic => Transport::Quic,
+            },
+            group: self.group,
+            max_rate: self.max_rate,
+            cost: self.cost,
+        })
+    }
+}
+
+fn load_secret(file: Option<&Path>) -> anyhow::Result<Secret> {
+    let Some(path) = file else {
+        let text = std::env::var_os("POTLUCK_SECRET").ok_or_else(|| {
+            anyhow!(
+                "no cluster secret. Make one with `potluck secret`, and give it to every host \
+                 with --secret-file or POTLUCK_SECRET"
+            )
+        })?;
+        return text.to_string_lossy().parse().context("POTLUCK_SECRET is not a secret");
+    };
+    let mut bytes = Zeroizing::new(Vec::with_capacity(MAX_SECRET_FILE_BYTES as usize));
+    std::fs::File::open(path)
+        .and_then(|file| file.take(MAX_SECRET_FILE_BYTES).read_to_end(&mut bytes))
+        .with_context(|| format!("cannot read the secret file {}", path.display()))?;
+    let parse = || Ok(Zeroizing::new(text::decode(&bytes)?).parse()?);
+    anyhow::Result::<Secret>::context(parse(), format!("{} holds no secret", path.display()))
+}
+
+/// Adds the default port where there is none.
+fn parse_peer(text: &str) -> Result<String, String> {
+    let text = text.trim();
+    if let Ok(ip) = text.trim_matches(['[', ']']).parse::<std::net::IpAddr>() {
+        return Ok(SocketAddr::new(ip, DEFAULT_PORT).to_string());
+    }
+    let is_host = |host: &str| !host.is_empty() && !host.contains([' ', '/', ',']);
+    match text.rsplit_once(':') {
+        None if is_host(text) => Ok(format!("{text}:{DEFAULT_PORT}")),
+        Some((host, port)) if is_host(host) && port.parse().is_ok_and(|port: u16| port > 0) => {
+            Ok(text.to_owned())
+        }
+        _ => Err("write a peer as HOST:PORT, such as db2:7400 or [fd00::2]:7400".into()),
+    }
+}
+
+fn parse_name(text: &str) -> Result<String, String> {
+    match text.len() {
+        1..=MAX_NAME_BYTES => Ok(text.to_owned()),
+        _ => Err(format!("a name has 1 to {MAX_NAME_BYTES} bytes")),
+    }
+}
+
+fn parse_cost(text: &str) -> Result<f64, String> {
+    (text.trim().parse().ok().filter(|cost| (0.0..=1e9).contains(cost)))
+        .ok_or_else(|| "a cost is a number from 0 to 1000000000".into())
+}

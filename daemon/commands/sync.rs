@@ -1,0 +1,166 @@
+//! `potluck sync`: bring N hosts to the same folder, then exit.
+
+use std::io::Write;
+use std::net::SocketAddr;
+use std::path::PathBuf;
+use std::time::{Duration, Instant};
+
+use anyhow::anyhow;
+use indicatif::DecimalBytes;
+use potluck_protocol::limits::MAX_HOSTS;
+use potluck_protocol::node::Outcome;
+use serde::{Deserialize, Serialize};
+
+use super::network::NetworkArgs;
+use crate::engine::{NetworkState, Role};
+use crate::failure::Failure;
+use crate::folder::FolderState;
+use crate::host::{Host, interruption, store_options};
+use crate::progress::{self, Display, Progress};
+use crate::report::Report;
+use crate::status::Status;
+use crate::terminal::{escaped, print, print_json};
+use crate::units;
+
+/// Without `--timeout`, a sync gives up after this long with no sign of progress.
+const PATIENCE: Duration = Duration::from_secs(300);
+const ERRORS_SHOWN: usize = 10;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// The folder
+    dir: PathBuf,
+    /// How many hosts take part, this one included
+    #[arg(long, value_name = "N", value_parser = parse_nodes)]
+    nodes: u32,
+    /// Give up after this long [default: after 5 minutes without progress]
+    #[arg(long, value_name = "SECONDS", value_parser = units::parse_duration)]
+    timeout: Option<Duration>,
+    /// Print the report as JSON
+    #[arg(long)]
+    json: bool,
+    /// Print progress as JSON lines on standard output, for the demo
+    #[arg(long, hide = true)]
+    supervised: bool,
+    #[command(flatten)]
+    network: NetworkArgs,
+}
+
+/// A line of `--supervised` progress.
+#[derive(Serialize, Deserialize)]
+pub struct Heartbeat {
+    pub address: Option<SocketAddr>,
+    pub progress: Progress,
+}
+
+pub fn parse_nodes(text: &str) -> Result<u32, String> {
+    (text.parse().ok().filter(|&nodes| (1..=MAX_HOSTS as u32).contains(&nodes)))
+        .ok_or_else(|| format!("a cluster has 1 to {MAX_HOSTS} hosts"))
+}
+
+pub async fn run(args: Args) -> Result<(), Failure> {
+    let (start, interrupted) = (Instant::now(), interruption()?);
+    let role = Role { quorum: Some(args.nodes), watching: false };
+    let mut host = Host::start(&args.dir, store_options(), &args.network.settings()?, role)?;
+    let result = tokio::select! {
+        result = converge(&mut host, &args, start) => result,
+        () = interrupted => Err("interrupted; run it again to resume".into()),
+    };
+    let folder = host.folder.state();
+    host.stop().await;
+    let network = host.engine.state();
+    let report = Report {
+        verified: result.is_ok(),
+        transport: args.network.transport.name().into(),
+        seconds: start.elapsed().as_secs_f64(),
+        received_bytes: folder.received_bytes,
+        ..Report::of(&network)
+    };
+    if args.json {
+        print_json(&report)?;
+    } else if report.verified {
+        let (hosts, table) = (report.hosts, report.table("This host"));
+        print(&format!("All {hosts} hosts hold the same folder.\n\n{table}"))?;
+    }
+    let status = Status::of(&network, &folder);
+    status.notices.iter().for_each(|notice| tracing::info!("{}", escaped(notice)));
+    status
+        .conflicts
+        .iter()
+        .for_each(|path| tracing::warn!("conflict: kept both, see {}", escaped(path)));
+    let causes =
+        status.errors.iter().take(ERRORS_SHOWN).map(|error| format!("\n  {}", escaped(error)));
+    result.map_err(|why| Failure::failed(anyhow!("{why}{}", causes.collect::<String>())))
+}
+
+async fn converge(host: &mut Host, args: &Args, start: Instant) -> Result<(), String> {
+    let mut display = Display::default();
+    let mut refresh = tokio::time::interval(progress::REFRESH);
+    let mut last_change = (Default::default(), start);
+    loop {
+        tokio::select! {
+            outcome = host.engine.run() => return conclude(outcome),
+            _ = refresh.tick() => {}
+        }
+        let (network, folder) = (host.engine.state(), host.folder.state());
+        let progress = describe(args.nodes, &network, &folder);
+        let signs = (progress.clone(), folder.hashed_bytes, network.view.totals.rounds);
+        if signs != last_change.0 {
+            last_change = (signs, Instant::now());
+        }
+        let deadline = args.timeout.map_or(last_change.1 + PATIENCE, |timeout| start + timeout);
+        if Instant::now() >= deadline {
+            return Err(timed_out(args.nodes, start.elapsed(), &network, &progress));
+        }
+        if args.supervised {
+            let heartbeat = Heartbeat { address: network.me.control_address(), progress };
+            let line = serde_json::to_string(&heartbeat).map_err(|error| error.to_string())?;
+            writeln!(std::io::stdout(), "{line}").or(Err("the demo has gone"))?;
+        } else {
+            display.show(progress);
+        }
+    }
+}
+
+pub fn conclude(outcome: Outcome) -> Result<(), String> {
+    match outcome {
+        Outcome::Identical => Ok(()),
+        Outcome::Incomplete(names) => Err(format!(
+            "the folders still differ: {names:?} could not be completed. All else is synced; \
+             those hosts say why"
+        )),
+        Outcome::ClusterFull => Err(format!(
+            "the cluster already has {MAX_HOSTS} hosts, which is the limit. \
+             Split it into clusters with different secrets"
+        )),
+    }
+}
+
+fn describe(nodes: u32, network: &NetworkState, folder: &FolderState) -> Progress {
+    let (present, done_bytes) = (network.view.roster.len(), folder.received_bytes);
+    let missing = folder.status.as_ref().map_or(0, |status| status.missing_bytes);
+    let activity = match folder.status {
+        None => "Scanning".into(),
+        Some(_) if present < nodes as usize => format!("Waiting for hosts ({present} of {nodes})"),
+        Some(_) if missing > 0 => "Receiving".into(),
+        Some(_) => "Waiting for other hosts to finish".into(),
+    };
+    Progress { activity, done_bytes, total_bytes: done_bytes + missing }
+}
+
+fn timed_out(nodes: u32, after: Duration, network: &NetworkState, progress: &Progress) -> String {
+    let (present, after) = (network.view.roster.len(), after.as_secs());
+    if present < nodes as usize {
+        return format!(
+            "timed out after {after} s: too few hosts, only {present} of {nodes} are here. Start \
+             the others with the same secret, and check --peer and that UDP to the --listen port \
+             and the next gets through"
+        );
+    }
+    format!(
+        "timed out after {after} s while {}, with {} missing here. Run it again to resume, \
+         with a longer --timeout",
+        progress.activity.to_lowercase(),
+        DecimalBytes(progress.total_bytes - progress.done_bytes)
+    )
+}

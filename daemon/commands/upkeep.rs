@@ -1,0 +1,123 @@
+//! `potluck scrub`, `trash` and `deletes`. They work with or without a running daemon.
+
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::anyhow;
+use indicatif::DecimalBytes;
+
+use crate::control::{self, Answer, Errand};
+use crate::failure::Failure;
+use crate::terminal::{escaped, print};
+
+/// How long a scrub waits for repairs that make no progress.
+const REPAIR_PATIENCE: Duration = Duration::from_secs(20);
+const REPAIR_POLL: Duration = Duration::from_millis(100);
+
+#[derive(clap::Args)]
+pub struct ScrubArgs {
+    /// The folder
+    dir: PathBuf,
+}
+
+#[derive(clap::Args)]
+pub struct TrashArgs {
+    /// The folder
+    dir: PathBuf,
+    #[command(subcommand)]
+    action: TrashAction,
+}
+
+#[derive(clap::Subcommand)]
+enum TrashAction {
+    /// List what syncing replaced or deleted on this host, oldest first
+    List,
+    /// Bring back the latest version of a file, or all that is gone from a directory
+    Restore {
+        /// As `list` shows it
+        path: PathBuf,
+    },
+}
+
+#[derive(clap::Args)]
+pub struct DeletesArgs {
+    /// The folder
+    dir: PathBuf,
+    #[command(subcommand)]
+    action: DeletesAction,
+}
+
+#[derive(clap::Subcommand)]
+enum DeletesAction {
+    /// Delete the vanished files on every host
+    Confirm,
+    /// Fetch the vanished files back from other hosts
+    Undo,
+}
+
+pub fn scrub(ScrubArgs { dir }: ScrubArgs) -> Result<(), Failure> {
+    let answer = control::run(&dir, Errand::Scrub)?;
+    print(&describe(&answer, ""))?;
+    match answer {
+        Answer::Scrubbed(scrubbed) if scrubbed.damaged_files > 0 => await_repair(&dir),
+        _ => Ok(()),
+    }
+}
+
+pub fn trash(TrashArgs { dir, action }: TrashArgs) -> Result<(), Failure> {
+    let errand = match action {
+        TrashAction::List => Errand::ListTrash,
+        TrashAction::Restore { path } => {
+            let inside = path.strip_prefix(&dir).ok().filter(|_| path.is_absolute());
+            Errand::Restore(inside.unwrap_or(&path).into())
+        }
+    };
+    print(&describe(&control::run(&dir, errand)?, "Files restored"))
+}
+
+pub fn deletes(DeletesArgs { dir, action }: DeletesArgs) -> Result<(), Failure> {
+    let (errand, counted) = match action {
+        DeletesAction::Confirm => (Errand::ConfirmDeletes, "Deletes released to the other hosts"),
+        DeletesAction::Undo => (Errand::UndoDeletes, "Items to fetch back"),
+    };
+    print(&describe(&control::run(&dir, errand)?, counted))
+}
+
+fn describe(answer: &Answer, counted: &str) -> String {
+    let lines: Vec<String> = match answer {
+        Answer::Count(count) => vec![format!("{counted}: {count}")],
+        Answer::Trash(items) => (items.iter())
+            .map(|item| {
+                let when = humantime::format_rfc3339_seconds(item.trashed_at);
+                format!("{when} {:>11}  {}", DecimalBytes(item.size).to_string(), item.path)
+            })
+            .collect(),
+        Answer::Scrubbed(scrubbed) => {
+            let (files, bytes) = (scrubbed.files, DecimalBytes(scrubbed.bytes));
+            let summary =
+                format!("Read {files} files, {bytes}: {} damaged", scrubbed.damaged_files);
+            [summary].into_iter().chain(scrubbed.damaged.iter().map(|p| format!("  {p}"))).collect()
+        }
+    };
+    lines.iter().map(|line| escaped(line) + "\n").collect()
+}
+
+fn await_repair(dir: &Path) -> Result<(), Failure> {
+    let mut last_change = (None, Instant::now());
+    while let Some(status) = control::status(dir)? {
+        let left = (status.missing_bytes, status.pending_files);
+        if left == (0, 0) {
+            return print("Repaired from other hosts\n");
+        } else if last_change.0 != Some(left) {
+            last_change = (Some(left), Instant::now());
+        } else if last_change.1.elapsed() > REPAIR_PATIENCE {
+            let why = "the damage is not repaired yet, as no connected host has good copies. \
+                       The daemon goes on asking; see `potluck status`";
+            return Err(Failure::failed(anyhow!(why)));
+        }
+        std::thread::sleep(REPAIR_POLL);
+    }
+    let why = "the damage is recorded and will not spread. The next `potluck sync` or \
+               `potluck run` repairs it from other hosts";
+    Err(Failure::failed(anyhow!(why)))
+}

@@ -1,0 +1,81 @@
+//! What the user can ask of a store, whether a daemon has it open or not.
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::time::SystemTime;
+
+use potluck_store::{Error, Store};
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Serialize, Deserialize)]
+pub enum Errand {
+    Scrub,
+    ListTrash,
+    /// Not a `PathBuf`, which JSON can hold only if it is UTF-8.
+    Restore(OsString),
+    ConfirmDeletes,
+    UndoDeletes,
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Answer {
+    Scrubbed(Scrubbed),
+    Trash(Vec<Trashed>),
+    Count(u64),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Scrubbed {
+    pub files: u64,
+    pub bytes: u64,
+    pub damaged_files: u64,
+    pub damaged: Vec<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Trashed {
+    pub path: String,
+    pub size: u64,
+    pub trashed_at: SystemTime,
+}
+
+#[derive(Debug, Serialize, Deserialize, thiserror::Error)]
+#[error("{message}")]
+pub struct Refusal {
+    message: String,
+    pub is_bad_input: bool,
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        let is_bad_input = matches!(error, Error::OutsideFolder { .. } | Error::NotInTrash { .. });
+        Self { message: error.to_string(), is_bad_input }
+    }
+}
+
+impl Errand {
+    /// Does a bounded share of the work, so that syncing goes on meanwhile. `None` asks for more.
+    pub fn step(&self, store: &mut Store, now: SystemTime) -> Result<Option<Answer>, Refusal> {
+        let shown = |path: &Path| path.display().to_string();
+        Ok(Some(match self {
+            Self::Scrub => {
+                let Some(report) = store.scrub_step(now)? else { return Ok(None) };
+                let (files, bytes, damaged_files) =
+                    (report.files, report.bytes, report.damaged_files);
+                let damaged = report.damaged.iter().map(|path| shown(path)).collect();
+                Answer::Scrubbed(Scrubbed { files, bytes, damaged_files, damaged })
+            }
+            Self::ListTrash => {
+                let items = store.trash_list()?.into_iter().map(|item| Trashed {
+                    path: shown(&item.path),
+                    size: item.size,
+                    trashed_at: item.trashed_at,
+                });
+                Answer::Trash(items.collect())
+            }
+            Self::Restore(path) => Answer::Count(store.trash_restore(path.as_ref(), now)?),
+            Self::ConfirmDeletes => Answer::Count(store.confirm_deletes(now)?),
+            Self::UndoDeletes => Answer::Count(store.undo_deletes(now)?),
+        }))
+    }
+}

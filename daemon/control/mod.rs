@@ -1,0 +1,157 @@
+//! The socket in `.potluck` through which commands reach the daemon of a folder.
+//!
+//! A client sends one request as a line of JSON, and reads one reply to the end.
+
+mod errand;
+
+use std::fs::{self, File, Permissions};
+use std::io::{self, Read, Write};
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use anyhow::{Context, anyhow};
+use potluck_store::Store;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
+use tokio::net::{UnixListener, UnixStream};
+use tokio::task::JoinSet;
+
+use self::errand::Refusal;
+pub use self::errand::{Answer, Errand};
+use crate::failure::Failure;
+use crate::folder::STATE_FOLDER;
+use crate::host::store_options;
+use crate::status::{Monitor, Status};
+
+const SOCKET: &str = "control";
+const MAX_REQUEST_BYTES: u64 = 64 << 10;
+const MAX_CLIENTS: usize = 32;
+const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Serialize, Deserialize)]
+enum Request {
+    Status,
+    Errand(Errand),
+}
+
+/// A socket's path is limited to about 100 bytes, so it is named through its open directory.
+struct Address {
+    path: PathBuf,
+    _directory: File,
+}
+
+impl Address {
+    fn of(dir: &Path) -> io::Result<Self> {
+        let state = dir.join(STATE_FOLDER);
+        let directory = File::open(&state)?;
+        let short = PathBuf::from(format!("/proc/self/fd/{}", directory.as_raw_fd()));
+        let path = if short.exists() { short } else { state }.join(SOCKET);
+        Ok(Self { path, _directory: directory })
+    }
+}
+
+/// Removes its socket when dropped.
+pub struct Server(Address);
+
+impl Server {
+    /// The caller holds the folder's lock, so any socket already there is a dead daemon's.
+    pub fn start(dir: &Path, monitor: Monitor) -> io::Result<Self> {
+        let address = Address::of(dir)?;
+        fs::remove_file(&address.path).ok();
+        let listener = UnixListener::bind(&address.path)?;
+        fs::set_permissions(&address.path, Permissions::from_mode(0o600))?;
+        tokio::spawn(async move {
+            let mut clients = JoinSet::new();
+            loop {
+                match listener.accept().await {
+                    Ok((stream, _)) => drop(clients.spawn(serve(stream, monitor.clone()))),
+                    Err(_) => tokio::time::sleep(Duration::from_secs(1)).await,
+                }
+                while clients.try_join_next().is_some() {}
+                if clients.len() >= MAX_CLIENTS {
+                    clients.join_next().await;
+                }
+            }
+        });
+        Ok(Self(address))
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        fs::remove_file(&self.0.path).ok();
+    }
+}
+
+async fn serve(mut stream: UnixStream, monitor: Monitor) -> Option<()> {
+    let mut line = String::new();
+    let mut reader = BufReader::new((&mut stream).take(MAX_REQUEST_BYTES));
+    tokio::time::timeout(REQUEST_TIMEOUT, reader.read_line(&mut line)).await.ok()?.ok()?;
+    let reply = match serde_json::from_str(&line).ok()? {
+        Request::Status => serde_json::to_vec(&monitor.status().await?),
+        Request::Errand(errand) => loop {
+            let errand = errand.clone();
+            let step = monitor.folder.with(move |store| errand.step(store, SystemTime::now()));
+            if let Some(result) = step.await?.transpose() {
+                break serde_json::to_vec(&result);
+            }
+        },
+    };
+    stream.write_all(&reply.ok()?).await.ok()
+}
+
+/// `None` if no daemon has the folder.
+fn ask<Reply: DeserializeOwned>(dir: &Path, request: &Request) -> Result<Option<Reply>, Failure> {
+    use io::ErrorKind::{ConnectionRefused, NotFound};
+    let address = Address::of(dir).map_err(|error| {
+        Failure::usage(match error.kind() {
+            NotFound if dir.is_dir() => anyhow!(
+                "{} has never been synced. Start `potluck run` or `potluck sync` on it",
+                dir.display()
+            ),
+            _ => anyhow!("cannot open {}: {error}. Check its name and permissions", dir.display()),
+        })
+    })?;
+    let exchange = || -> anyhow::Result<Option<Reply>> {
+        let mut stream = match std::os::unix::net::UnixStream::connect(&address.path) {
+            Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => return Ok(None),
+            connected => connected?,
+        };
+        writeln!(stream, "{}", serde_json::to_string(request)?)?;
+        let mut reply = Vec::new();
+        stream.read_to_end(&mut reply)?;
+        let reply = serde_json::from_slice(&reply);
+        Ok(Some(reply.context("it stopped, or is another release of potluck")?))
+    };
+    let context = || format!("no answer from the daemon of {}", dir.display());
+    exchange().with_context(context).map_err(Failure::failed)
+}
+
+/// `None` if no daemon has the folder.
+pub fn status(dir: &Path) -> Result<Option<Status>, Failure> {
+    ask(dir, &Request::Status)
+}
+
+/// Has the folder's daemon run `errand`, or runs it here if there is none.
+pub fn run(dir: &Path, errand: Errand) -> Result<Answer, Failure> {
+    let result: Result<Answer, Refusal> = match ask(dir, &Request::Errand(errand.clone()))? {
+        Some(result) => result,
+        None => run_here(Store::open(dir, store_options()).map_err(Failure::usage)?, &errand),
+    };
+    result.map_err(|why| if why.is_bad_input { Failure::usage(why) } else { Failure::failed(why) })
+}
+
+fn run_here(mut store: Store, errand: &Errand) -> Result<Answer, Refusal> {
+    if !matches!(errand, Errand::ListTrash) {
+        store.scan(SystemTime::now())?;
+    }
+    loop {
+        if let Some(answer) = errand.step(&mut store, SystemTime::now())? {
+            store.save()?;
+            return Ok(answer);
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! Starts the two carriers and the coder, and joins them up.
+
+use std::collections::BTreeMap;
+use std::net::SocketAddr;
+
+use potluck_protocol::exchange::{ChunkSource, Lane};
+use potluck_protocol::folder::FolderRequest;
+use potluck_protocol::group::{self, Command};
+use potluck_protocol::node::Event;
+use potluck_protocol::wire::Transport;
+use potluck_protocol::{HostId, decode_address, encode_address};
+use tokio::sync::mpsc;
+
+use super::Settings;
+use super::coder::{Coder, Outlets};
+use crate::group::{GroupCarrier, default_address};
+use crate::net::endpoint::Endpoint;
+use crate::net::streams::Streams;
+
+pub struct Carriers {
+    pub coder: Coder,
+    pub group: Option<GroupCarrier>,
+    streams: Streams,
+}
+
+impl Carriers {
+    pub fn start(
+        settings: &Settings,
+        (me, control): (HostId, SocketAddr),
+        data: Endpoint,
+        source: impl ChunkSource + Send + 'static,
+        folder: Box<dyn Fn(FolderRequest) + Send>,
+        events: mpsc::UnboundedSender<Event>,
+    ) -> anyhow::Result<Self> {
+        let (coder, unstarted) = Coder::new();
+        let inbox = coder.clone();
+        let streams = Streams::start(data, events.clone(), move |row| inbox.clone().row(row));
+
+        let key = settings.secret.group_key();
+        let config = group::Config {
+            card: encode_address(control),
+            max_rate: settings.max_rate,
+            patient: settings.transport == Transport::Group,
+            ..group::Config::new(me, key, rand::random())
+        };
+        let address = settings.group.unwrap_or_else(|| default_address(control.ip(), &key));
+        let on_event = route_group_events(coder.clone(), streams.clone(), events.clone());
+        let started = (settings.transport != Transport::Quic)
+            .then(|| GroupCarrier::start(control.ip(), address, config, on_event));
+        let group = match started.transpose() {
+            Err(error) if settings.transport == Transport::Auto && settings.group.is_none() => {
+                tracing::warn!("using QUIC alone, which saves no bytes: {error:#}");
+                None
+            }
+            started => started?,
+        };
+        let max_rate = settings.max_rate;
+        let outlets =
+            Outlets { group: group.clone(), streams: streams.clone(), folder, events, max_rate };
+        unstarted.start(source, outlets);
+        Ok(Self { coder, group, streams })
+    }
+
+    /// `others` maps every other member to the address of its QUIC carrier.
+    pub fn set_members(&self, others: &BTreeMap<HostId, SocketAddr>) {
+        self.streams.set_addresses(others);
+        if let Some(group) = &self.group {
+            group.command(Command::Members(others.keys().copied().collect()));
+        }
+    }
+}
+
+fn route_group_events(
+    coder: Coder,
+    streams: Streams,
+    events: mpsc::UnboundedSender<Event>,
+) -> impl FnMut(group::Event) + Send + 'static {
+    move |event| match event {
+        group::Event::Delivered { message, .. } => {
+            futures::executor::block_on(coder.clone().row(message));
+        }
+        group::Event::Drained { bytes } => coder.drained(Lane::Group, bytes),
+        group::Event::Undelivered { to, message } => {
+            to.into_iter().for_each(|host| streams.send(host, message.clone(), None));
+        }
+        group::Event::Reach(hosts) => drop(events.send(Event::Reach(hosts))),
+        group::Event::Heard { host, card } => {
+            if let Some(address) = decode_address(&card) {
+                events.send(Event::Heard { host, address }).ok();
+            }
+        }
+    }
+}

@@ -1,0 +1,233 @@
+//! Drives the protocol's node with real sockets, threads and time.
+//!
+//! The loop is: wait for an event or the node's deadline, hand the node all that has arrived, and
+//! carry out its actions. Nothing here decides anything, and nothing here blocks.
+
+mod carriers;
+mod coder;
+mod settings;
+mod state;
+
+use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::time::{Duration, Instant};
+
+use potluck_protocol::exchange::ChunkSource;
+use potluck_protocol::folder::FolderRequest;
+use potluck_protocol::node::{Action, Config, Event, Node, Outcome};
+use potluck_protocol::wire::Card;
+use tokio::sync::{mpsc, oneshot};
+
+use self::carriers::Carriers;
+pub use self::settings::{Role, Settings};
+pub use self::state::{NetworkState, Observer};
+use crate::net::endpoint::{Endpoint, Purpose};
+use crate::net::gossip::Gossip;
+use crate::net::identity::Identity;
+use crate::net::links::{Links, News};
+
+const NETWORK_EVENTS: usize = 256;
+/// Events handled before the node's actions are carried out.
+const BATCH: usize = 64;
+/// Time for the last messages, and then for the closing of connections, to leave.
+const LINGER: Duration = Duration::from_millis(10);
+
+/// The ports, bound before anything else so that a clash leaves no trace in the folder.
+pub struct Sockets {
+    identity: Identity,
+    control: Endpoint,
+    data: Endpoint,
+    local_events: (mpsc::UnboundedSender<Event>, mpsc::UnboundedReceiver<Event>),
+}
+
+impl Sockets {
+    pub fn bind(settings: &Settings) -> anyhow::Result<Self> {
+        let (identity, mut address) = (Identity::generate()?, settings.listen);
+        let control = Endpoint::bind(address, Purpose::Control, &identity, &settings.secret)?;
+        if address.port() != 0 {
+            let next = address.port().checked_add(1);
+            address.set_port(
+                next.ok_or_else(|| anyhow::anyhow!("--listen needs a port below 65535"))?,
+            );
+        }
+        let data = Endpoint::bind(address, Purpose::Data, &identity, &settings.secret)?;
+        Ok(Self { identity, control, data, local_events: mpsc::unbounded_channel() })
+    }
+
+    /// Where the folder sends its events.
+    pub fn events(&self) -> mpsc::UnboundedSender<Event> {
+        self.local_events.0.clone()
+    }
+}
+
+pub struct Engine {
+    node: Node,
+    me: Card,
+    sockets: Sockets,
+    /// The address at which peers reach this host; unspecified until one has.
+    own_ip: IpAddr,
+    links: Links,
+    link_news: mpsc::Receiver<News>,
+    network_events: mpsc::Receiver<Event>,
+    carriers: Carriers,
+    folder: Box<dyn Fn(FolderRequest) + Send>,
+    observers: (Observer, mpsc::Receiver<oneshot::Sender<NetworkState>>),
+}
+
+impl Engine {
+    /// `folder` takes requests and answers on [`Sockets::events`]; `source` reads its chunks.
+    pub fn start(
+        settings: &Settings,
+        role: Role,
+        sockets: Sockets,
+        folder: impl Fn(FolderRequest) + Clone + Send + 'static,
+        source: impl ChunkSource + Send + 'static,
+    ) -> anyhow::Result<Self> {
+        let (host, listen) = (sockets.identity.host(), sockets.control.address);
+        let (network, network_events) = mpsc::channel(NETWORK_EVENTS);
+        let use_mdns = settings.peers.is_empty() && !listen.ip().is_loopback();
+        let gossip = Gossip::start(sockets.identity.peer, listen, use_mdns, network.clone())?;
+        let (links, link_news) = Links::start(host, sockets.control.clone(), gossip);
+        tokio::spawn(crate::net::peers::resolve_forever(settings.peers.clone(), listen, network));
+        let (data, requests) = (sockets.data.clone(), Box::new(folder.clone()));
+        let carriers =
+            Carriers::start(settings, (host, listen), data, source, requests, sockets.events())?;
+
+        let me = Card::new(host, &settings.name, listen, sockets.data.address.port());
+        let config = Config {
+            card: me.clone(),
+            cost: settings.cost,
+            transport: settings.transport,
+            quorum: role.quorum,
+            watching: role.watching,
+            seed: rand::random(),
+        };
+        let (observer, observations) = mpsc::channel(16);
+        Ok(Self {
+            node: Node::new(config, Instant::now()),
+            me,
+            sockets,
+            own_ip: listen.ip(),
+            links,
+            link_news,
+            network_events,
+            carriers,
+            folder: Box::new(folder),
+            observers: (Observer(observer), observations),
+        })
+    }
+
+    pub fn observer(&self) -> Observer {
+        self.observers.0.clone()
+    }
+
+    pub fn state(&self) -> NetworkState {
+        NetworkState {
+            me: self.me.clone(),
+            view: self.node.view(),
+            rejections: self.links.rejections.clone(),
+            control_bytes: self.sockets.control.meter.bytes(),
+            quic_bytes: self.sockets.data.meter.bytes(),
+            group: self.carriers.group.as_ref().map(|group| group.stats()),
+        }
+    }
+
+    /// Runs until the node ends. It is safe to cancel and call again.
+    pub async fn run(&mut self) -> Outcome {
+        loop {
+            if let Some(outcome) = self.act() {
+                return outcome;
+            }
+            let deadline = self.node.poll_deadline().unwrap_or_else(|| Instant::now() + LINGER);
+            tokio::select! {
+                Some(event) = self.sockets.local_events.1.recv() => self.handle(event),
+                Some(event) = self.network_events.recv() => self.handle(event),
+                Some(news) = self.link_news.recv() => self.links.handle(news),
+                Some(reply) = self.observers.1.recv() => drop(reply.send(self.state())),
+                () = tokio::time::sleep_until(deadline.into()) => self.handle(Event::DeadlineReached),
+            }
+            for _ in 0..BATCH {
+                let Ok(news) = self.link_news.try_recv() else { break };
+                self.links.handle(news);
+            }
+        }
+    }
+
+    /// Tells the peers that this host is leaving, so that they need not wait for a timeout.
+    pub async fn close(&self) {
+        tokio::time::sleep(LINGER).await;
+        self.sockets.control.close();
+        self.sockets.data.close();
+        tokio::time::sleep(LINGER).await;
+    }
+
+    fn handle(&mut self, event: Event) {
+        if let Event::LinkUp { address, .. } = event {
+            self.learn_own_address(address);
+        }
+        self.node.handle_event(Instant::now(), event);
+    }
+
+    fn act(&mut self) -> Option<Outcome> {
+        loop {
+            while let Some(event) = self.links.poll_event() {
+                self.handle(event);
+            }
+            match self.node.poll_action()? {
+                Action::Dial(address) => self.links.dial(address),
+                Action::Send { to, bytes } => self.links.send(to, bytes),
+                Action::Gossip { to, bytes } => self.links.gossip.publish(to, bytes),
+                Action::Disconnect { host, why } => {
+                    if let Some(address) = self.links.address_of(host) {
+                        tracing::warn!("dropping {address}: {why}");
+                    }
+                    self.links.close(host);
+                }
+                Action::Roster(cards) => self.update_carriers(&cards),
+                Action::Folder(request) => (self.folder)(request),
+                Action::Exchange(job) => self.carriers.coder.job(job),
+                Action::Plan(snapshot) => {
+                    let events = self.sockets.events();
+                    let plan = move || events.send(Event::Planned(Box::new(snapshot.plan()))).ok();
+                    crate::threads::spawn("planner", move || plan().unwrap_or(()));
+                }
+                Action::Finish(outcome) => return Some(outcome),
+            }
+        }
+    }
+
+    fn update_carriers(&self, roster: &[Card]) {
+        tracing::debug!(hosts = roster.len(), "the roster changed");
+        let others = roster.iter().filter(|card| card.id != self.me.id).filter_map(|card| {
+            // The address that works for a link is surer than the one that a host believes in.
+            let mut address = self.links.address_of(card.host()).or(card.control_address())?;
+            address.set_port(card.data_port as u16);
+            Some((card.host(), address))
+        });
+        self.carriers.set_members(&others.collect());
+    }
+
+    /// A host that listens everywhere takes the address from which it reaches its peers.
+    fn learn_own_address(&mut self, peer: SocketAddr) {
+        let listen = self.sockets.control.address;
+        let is_better =
+            self.own_ip.is_unspecified() || (self.own_ip.is_loopback() && !peer.ip().is_loopback());
+        if let Some(ip) =
+            (listen.ip().is_unspecified() && is_better).then(|| source_ip(peer)).flatten()
+        {
+            self.own_ip = ip;
+            let address = SocketAddr::new(ip, listen.port());
+            self.node.handle_event(Instant::now(), Event::OwnAddress(address));
+            if let Some(group) = &self.carriers.group {
+                group.use_interface_of(ip);
+            }
+        }
+    }
+}
+
+/// Asks the routing table. Connecting a UDP socket sends nothing.
+fn source_ip(peer: SocketAddr) -> Option<IpAddr> {
+    let any: IpAddr = if peer.is_ipv4() { [0u8; 4].into() } else { [0u8; 16].into() };
+    let socket = UdpSocket::bind((any, 0)).ok()?;
+    socket.connect(peer).ok()?;
+    Some(socket.local_addr().ok()?.ip())
+}

@@ -1,0 +1,28 @@
+//! How a host joins its cluster, checked and complete.
+
+use std::net::SocketAddr;
+
+use potluck_protocol::membership::Secret;
+use potluck_protocol::wire::Transport;
+
+pub struct Settings {
+    pub secret: Secret,
+    pub listen: SocketAddr,
+    /// Each is HOST:PORT.
+    pub peers: Vec<String>,
+    pub name: String,
+    pub transport: Transport,
+    pub group: Option<SocketAddr>,
+    /// Bytes a second on the wire.
+    pub max_rate: Option<u64>,
+    pub cost: f64,
+}
+
+/// What the host is there for.
+#[derive(Clone, Copy)]
+pub struct Role {
+    /// Wait for this many hosts, and end when they agree.
+    pub quorum: Option<u32>,
+    /// Ask the leader for the state of every host.
+    pub watching: bool,
+}

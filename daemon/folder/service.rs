@@ -1,0 +1,190 @@
+//! Answers the protocol's requests from a store. It has no threads or clocks of its own, so the
+//! simulator runs it too.
+
+use std::collections::BTreeMap;
+use std::time::SystemTime;
+
+use potluck_protocol::exchange::ChunkSource;
+use potluck_protocol::folder::{FolderEvent, FolderRequest, FolderSummary, StoreOutcome};
+use potluck_protocol::limits::{MAX_RECORDS_BYTES, MAX_WANTED_BYTES, MAX_WANTED_CHUNKS};
+use potluck_protocol::wire::{Chunk, ChunkKey};
+use potluck_store::{Error, Holding, Reader, Received, Store};
+
+/// Rounds that were cancelled are never concluded; this many outcomes are remembered.
+const MAX_OPEN_ROUNDS: usize = 64;
+
+pub struct Service {
+    store: Store,
+    spoiled: BTreeMap<u64, StoreOutcome>,
+    /// Something has changed since a commit last found nothing more to do.
+    needs_commit: bool,
+    /// Chunks are streaming in, so a commit can wait and take more of them at once.
+    is_receiving: bool,
+    last_summary: Option<FolderSummary>,
+    last_error: Option<String>,
+    received_bytes: u64,
+    events: Vec<FolderEvent>,
+}
+
+impl Service {
+    /// `store` must have been scanned.
+    pub fn new(store: Store) -> Self {
+        Self {
+            store,
+            spoiled: BTreeMap::new(),
+            needs_commit: true,
+            is_receiving: false,
+            last_summary: None,
+            last_error: None,
+            received_bytes: 0,
+            events: Vec::new(),
+        }
+    }
+
+    pub fn store(&self) -> &Store {
+        &self.store
+    }
+
+    /// For scans and the user's commands, after which there may be something to commit.
+    pub fn store_mut(&mut self) -> &mut Store {
+        self.needs_commit = true;
+        &mut self.store
+    }
+
+    pub fn needs_commit(&self) -> bool {
+        self.needs_commit
+    }
+
+    pub fn is_receiving(&self) -> bool {
+        self.is_receiving
+    }
+
+    /// Bytes of chunks that have arrived and were verified.
+    pub fn received_bytes(&self) -> u64 {
+        self.received_bytes
+    }
+
+    /// The failure of the store as a whole, until a commit works again.
+    pub fn last_error(&self) -> Option<&str> {
+        self.last_error.as_deref()
+    }
+
+    /// Every request gets its answer: one that fails gets an empty one, and is made again later.
+    pub fn handle(&mut self, request: FolderRequest, now: SystemTime) {
+        let event = match request {
+            FolderRequest::LoadRecords { peer, ids } => {
+                let loaded = self.store.records(&ids, MAX_RECORDS_BYTES);
+                let (records, answered) = self.check(loaded).unwrap_or((Vec::new(), ids.len()));
+                let records = records.into_iter().map(Into::into).collect();
+                FolderEvent::Records { peer, records, answered }
+            }
+            FolderRequest::Merge { peer, records } => {
+                let merged = self.store_mut().merge(&records, now);
+                self.check(merged);
+                FolderEvent::Merged { peer }
+            }
+            FolderRequest::ListWants { round, skip } => {
+                let skip = |key: &ChunkKey| skip.contains(key);
+                let wanted = self.store.wanted(MAX_WANTED_CHUNKS, MAX_WANTED_BYTES, &skip);
+                let wanted = self.check(wanted).into_iter().flatten();
+                FolderEvent::Wants {
+                    round,
+                    chunks: wanted.map(|(key, len)| Chunk { key, len }).collect(),
+                }
+            }
+            FolderRequest::CheckHoldings { round, keys, reread } => {
+                let holdings = self.store_mut().holdings(&keys, reread, now);
+                let holdings = self.check(holdings).unwrap_or_default();
+                let all = |kind| (0..holdings.len()).filter(|&i| holdings[i] == kind).collect();
+                FolderEvent::Holdings {
+                    round,
+                    held: all(Holding::Held),
+                    wanted: all(Holding::Wanted),
+                }
+            }
+            FolderRequest::Abandon { keys } => {
+                let abandoned = self.store_mut().abandon(&keys, now);
+                if let Some(count @ 1..) = self.check(abandoned) {
+                    tracing::warn!("withdrew {count} file versions whose content no host has");
+                }
+                return;
+            }
+            FolderRequest::Store { round, key, bytes } => return self.receive(round, &key, &bytes),
+            FolderRequest::Conclude { round } => {
+                self.is_receiving = false;
+                let outcome = self.spoiled.remove(&round).unwrap_or(StoreOutcome::Verified);
+                FolderEvent::Stored { round, outcome }
+            }
+        };
+        // The node must know the folder's new state before it acts on the answer.
+        self.note_changes();
+        self.events.push(event);
+    }
+
+    /// Applies one batch of what is ready, and retries what failed before.
+    pub fn commit(&mut self, now: SystemTime) {
+        let committed = self.store.commit(now);
+        if committed.is_ok() && self.store.status().missing_bytes == 0 {
+            self.last_error = None;
+        }
+        self.needs_commit = self.check(committed).unwrap_or(false);
+        self.is_receiving = false;
+    }
+
+    pub fn take_events(&mut self) -> Vec<FolderEvent> {
+        self.note_changes();
+        std::mem::take(&mut self.events)
+    }
+
+    fn receive(&mut self, round: u64, key: &ChunkKey, bytes: &[u8]) {
+        self.is_receiving = true;
+        let received = self.store_mut().receive(key, bytes);
+        let outcome = match self.check(received) {
+            Some(Received::Stored) => return self.received_bytes += bytes.len() as u64,
+            Some(Received::Unwanted) => return,
+            Some(Received::Corrupt) => StoreOutcome::Corrupt,
+            None => StoreOutcome::Unwritable,
+        };
+        if self.spoiled.len() >= MAX_OPEN_ROUNDS {
+            self.spoiled.pop_first();
+        }
+        self.spoiled.entry(round).or_insert(outcome);
+    }
+
+    fn note_changes(&mut self) {
+        let (changes, status) = (self.store.take_changes(), self.store.status());
+        let is_whole = status.pending == 0 && status.unreadable == 0 && status.held_deletes == 0;
+        let complete = is_whole && status.missing_bytes == 0 && self.last_error.is_none();
+        let summary = FolderSummary {
+            complete,
+            committing: self.needs_commit && !complete && status.missing_bytes == 0,
+            missing_bytes: status.missing_bytes,
+            folder_bytes: status.bytes,
+        };
+        let (added, removed) = (changes.added, changes.removed);
+        if self.last_summary.replace(summary) != Some(summary) || added.len() + removed.len() > 0 {
+            self.events.push(FolderEvent::Changed { added, removed, summary });
+        }
+    }
+
+    fn check<T>(&mut self, result: Result<T, Error>) -> Option<T> {
+        let error = match result {
+            Ok(value) => return Some(value),
+            Err(error) => error.to_string(),
+        };
+        if self.last_error.is_none() {
+            tracing::error!("{error}");
+        }
+        self.last_error = Some(error);
+        None
+    }
+}
+
+/// A store's reader, as the exchange needs it.
+pub struct Source(pub Reader);
+
+impl ChunkSource for Source {
+    fn read(&mut self, key: &ChunkKey, offset: u32, buffer: &mut [u8]) -> Result<(), String> {
+        self.0.read(key, offset, buffer).map_err(|error| error.to_string())
+    }
+}

@@ -1,0 +1,62 @@
+//! A folder and an engine, started and stopped together.
+
+use std::path::Path;
+
+use potluck_store::Options;
+use tokio::signal::unix::{SignalKind, signal};
+
+use crate::control;
+use crate::engine::{Engine, Role, Settings, Sockets};
+use crate::failure::Failure;
+use crate::folder::Folder;
+use crate::status::Monitor;
+
+pub struct Host {
+    pub engine: Engine,
+    pub folder: Folder,
+    pub monitor: Monitor,
+    _control: Option<control::Server>,
+}
+
+impl Host {
+    pub fn start(
+        dir: &Path,
+        options: Options,
+        settings: &Settings,
+        role: Role,
+    ) -> Result<Self, Failure> {
+        let sockets = Sockets::bind(settings).map_err(Failure::usage)?;
+        let (folder, source) =
+            Folder::start(dir, options, sockets.events()).map_err(Failure::usage)?;
+        let handle = folder.clone();
+        let requests = move |request| handle.request(request);
+        let engine = Engine::start(settings, role, sockets, requests, source);
+        let engine = engine.map_err(Failure::usage)?;
+        let monitor = Monitor { network: engine.observer(), folder: folder.clone() };
+        let control = control::Server::start(dir, monitor.clone()).inspect_err(|error| {
+            tracing::warn!("`potluck status` will not find this daemon: {error}");
+        });
+        Ok(Self { engine, folder, monitor, _control: control.ok() })
+    }
+
+    pub async fn stop(&self) {
+        tokio::join!(self.engine.close(), self.folder.stop());
+    }
+}
+
+/// The store's settings for a real folder.
+pub fn store_options() -> Options {
+    Options { seed: rand::random(), threads: crate::threads::cores(), ..Options::default() }
+}
+
+/// Takes over SIGINT and SIGTERM at once; the future ends when one arrives.
+pub fn interruption() -> Result<impl Future<Output = ()>, Failure> {
+    let mut interrupt = signal(SignalKind::interrupt()).map_err(Failure::failed)?;
+    let mut terminate = signal(SignalKind::terminate()).map_err(Failure::failed)?;
+    Ok(async move {
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+        }
+    })
+}

@@ -1,0 +1,157 @@
+//! This run's libp2p identity, and TLS configurations that authenticate it.
+//!
+//! The certificates are libp2p's. The configurations are built here because libp2p's own always
+//! choose ChaCha20, even where the processor has AES.
+
+use std::sync::Arc;
+
+use libp2p::PeerId;
+use libp2p::identity::Keypair;
+use libp2p::tls::certificate;
+use potluck_protocol::HostId;
+use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
+use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
+use rustls::crypto::aws_lc_rs::{self, cipher_suite};
+use rustls::pki_types::{CertificateDer, ServerName, UnixTime};
+use rustls::server::danger::{ClientCertVerified, ClientCertVerifier};
+use rustls::sign::{CertifiedKey, SingleCertAndKey};
+use rustls::{CertificateError, DigitallySignedStruct, DistinguishedName, SignatureScheme};
+
+/// New at every start, so that a copied folder is a new member and no nonce is ever reused.
+#[derive(Clone)]
+pub struct Identity {
+    pub peer: PeerId,
+    key: Arc<CertifiedKey>,
+}
+
+impl Identity {
+    pub fn generate() -> anyhow::Result<Self> {
+        let keypair = Keypair::generate_ed25519();
+        let (certificate, key) = certificate::generate(&keypair)?;
+        // Not `from_der`, whose parser refuses libp2p's critical extension.
+        let key = CertifiedKey::new(vec![certificate], aws_lc_rs::sign::any_ecdsa_type(&key)?);
+        Ok(Self { peer: keypair.public().to_peer_id(), key: Arc::new(key) })
+    }
+
+    pub fn host(&self) -> HostId {
+        host_of(self.peer)
+    }
+
+    pub(super) fn tls(&self, alpn: &[u8]) -> anyhow::Result<(QuicClientConfig, QuicServerConfig)> {
+        let mut provider = aws_lc_rs::default_provider();
+        provider.cipher_suites = vec![
+            cipher_suite::TLS13_AES_128_GCM_SHA256,
+            cipher_suite::TLS13_CHACHA20_POLY1305_SHA256,
+        ];
+        if !has_aes_instructions() {
+            provider.cipher_suites.reverse();
+        }
+        let (provider, versions) = (Arc::new(provider), [&rustls::version::TLS13]);
+        let certificate = Arc::new(SingleCertAndKey::from(self.key.clone()));
+        let mut client = rustls::ClientConfig::builder_with_provider(provider.clone())
+            .with_protocol_versions(&versions)?
+            .dangerous()
+            .with_custom_certificate_verifier(Arc::new(AnyPeer))
+            .with_client_cert_resolver(certificate.clone());
+        let mut server = rustls::ServerConfig::builder_with_provider(provider)
+            .with_protocol_versions(&versions)?
+            .with_client_cert_verifier(Arc::new(AnyPeer))
+            .with_cert_resolver(certificate);
+        (client.alpn_protocols, server.alpn_protocols) = (vec![alpn.into()], vec![alpn.into()]);
+        server.send_tls13_tickets = 0;
+        Ok((client.try_into()?, server.try_into()?))
+    }
+}
+
+pub fn host_of(peer: PeerId) -> HostId {
+    let mut id = [0; 8];
+    blake3::Hasher::new().update(&peer.to_bytes()).finalize_xof().fill(&mut id);
+    HostId(u64::from_be_bytes(id))
+}
+
+/// The identity that the other side proved in the TLS handshake.
+pub(super) fn peer_of(connection: &quinn::Connection) -> Option<PeerId> {
+    let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer>>().ok()?;
+    Some(certificate::parse(chain.first()?).ok()?.peer_id())
+}
+
+fn has_aes_instructions() -> bool {
+    #[cfg(target_arch = "x86_64")]
+    return std::arch::is_x86_feature_detected!("aes");
+    #[cfg(target_arch = "aarch64")]
+    return std::arch::is_aarch64_feature_detected!("aes");
+    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
+    false
+}
+
+/// Accepts any valid libp2p certificate. The membership proof that follows decides who stays.
+#[derive(Debug)]
+struct AnyPeer;
+
+type Checked<T> = Result<T, rustls::Error>;
+
+fn parse<'a>(der: &'a CertificateDer) -> Checked<certificate::P2pCertificate<'a>> {
+    certificate::parse(der).map_err(|_| CertificateError::BadEncoding.into())
+}
+
+/// The methods that rustls asks of both kinds of verifier.
+macro_rules! signature_checks {
+    () => {
+        fn verify_tls12_signature(
+            &self,
+            _: &[u8],
+            _: &CertificateDer,
+            _: &DigitallySignedStruct,
+        ) -> Checked<HandshakeSignatureValid> {
+            Err(rustls::PeerIncompatible::Tls13RequiredForQuic.into())
+        }
+
+        fn verify_tls13_signature(
+            &self,
+            message: &[u8],
+            der: &CertificateDer,
+            signed: &DigitallySignedStruct,
+        ) -> Checked<HandshakeSignatureValid> {
+            parse(der)?
+                .verify_signature(signed.scheme, message, signed.signature())
+                .map(|()| HandshakeSignatureValid::assertion())
+                .map_err(|_| CertificateError::BadSignature.into())
+        }
+
+        fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+            vec![SignatureScheme::ECDSA_NISTP256_SHA256]
+        }
+    };
+}
+
+impl ServerCertVerifier for AnyPeer {
+    fn verify_server_cert(
+        &self,
+        der: &CertificateDer,
+        _: &[CertificateDer],
+        _: &ServerName,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Checked<ServerCertVerified> {
+        parse(der).map(|_| ServerCertVerified::assertion())
+    }
+
+    signature_checks!();
+}
+
+impl ClientCertVerifier for AnyPeer {
+    fn root_hint_subjects(&self) -> &[DistinguishedName] {
+        &[]
+    }
+
+    fn verify_client_cert(
+        &self,
+        der: &CertificateDer,
+        _: &[CertificateDer],
+        _: UnixTime,
+    ) -> Checked<ClientCertVerified> {
+        parse(der).map(|_| ClientCertVerified::assertion())
+    }
+
+    signature_checks!();
+}

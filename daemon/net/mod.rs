@@ -1,0 +1,11 @@
+//! QUIC and libp2p: connections to proven members, for control and for rows.
+
+pub mod endpoint;
+pub mod framing;
+pub mod gossip;
+pub mod identity;
+pub mod links;
+pub mod meter;
+pub mod peers;
+pub mod streams;
+mod transport;

@@ -1,0 +1,32 @@
+//! Worker threads.
+
+/// Starts a thread that the daemon cannot live without. A bug that ends it ends the process,
+/// since a daemon with a dead worker would look healthy and do nothing.
+pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) {
+    let guarded = move || {
+        if std::panic::catch_unwind(std::panic::AssertUnwindSafe(work)).is_err() {
+            std::process::exit(1);
+        }
+    };
+    if let Err(error) = std::thread::Builder::new().name(name.into()).spawn(guarded) {
+        eprintln!("error: cannot start a thread: {error}. Raise the limit on processes");
+        std::process::exit(1);
+    }
+}
+
+/// The runtime for the network. Hashing and coding have threads of their own, so it needs few.
+pub fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
+    let mut builder = match (cores() / 2).min(4) {
+        0 | 1 => tokio::runtime::Builder::new_current_thread(),
+        workers => {
+            let mut builder = tokio::runtime::Builder::new_multi_thread();
+            builder.worker_threads(workers);
+            builder
+        }
+    };
+    builder.enable_all().build()
+}
+
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}

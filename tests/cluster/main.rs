@@ -1,0 +1,7 @@
+//! Tests that run the real program, as real processes with real sockets and folders.
+
+mod bad_input;
+mod demo;
+mod harness;
+mod recovery;
+mod sync;
