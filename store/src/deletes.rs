@@ -4,6 +4,7 @@ use std::time::{Duration, SystemTime};
 
 use crate::agenda::Moment;
 use crate::index::keys;
+use crate::model::path;
 use crate::model::slot::{Slot, State};
 use crate::scan::Scan;
 use crate::{Error, Store};
@@ -24,7 +25,9 @@ fn state(slot: &Slot) -> Option<State> {
 }
 
 impl Store {
-    pub(crate) fn record_deletes(&mut self, scan: Scan) {
+    pub(crate) fn record_deletes(&mut self, mut scan: Scan) {
+        scan.gone.sort_unstable();
+        scan.gone.dedup();
         if !scan.appeared.is_empty() || self.now.abs_diff(self.burst.start) > BURST {
             self.burst = Burst { start: self.now, deleted: 0 };
         }
@@ -43,7 +46,8 @@ impl Store {
             self.burst.deleted += lost_now;
         }
         let actor = self.actor;
-        for path in &scan.gone {
+        for path in scan.gone.iter().rev() {
+            self.unflushed.insert(path::parent(path).to_vec());
             self.edit_slot(path, |slot| match state(slot) {
                 None | Some(State::Missing) => {}
                 Some(State::Ignored) => slot.local = None,

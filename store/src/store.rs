@@ -15,8 +15,9 @@ use crate::disk::real::RealDisk;
 use crate::disk::{Access, Disk, File};
 use crate::index::{Index, IndexFile, keys};
 use crate::layout::{self, Batch};
-use crate::model::derive;
+use crate::model::slot::State;
 use crate::model::version::Actor;
+use crate::model::{derive, path};
 use crate::pages::Pages;
 use crate::reader::Signals;
 use crate::rules::Rules;
@@ -167,7 +168,19 @@ impl Store {
         self.relock_all();
         self.rules = self.read_rules().ok().flatten().unwrap_or_default();
         self.announce_pages();
+        let mut checked_parent = Vec::new();
         for (path, slot) in self.slots(vec![keys::SLOT]) {
+            let is_on_disk = slot
+                .local
+                .as_ref()
+                .is_some_and(|local| matches!(local.state, State::Present | State::Stale));
+            if is_on_disk && path::parent(&path) != checked_parent {
+                checked_parent = path::parent(&path).to_vec();
+                if !checked_parent.is_empty() && !self.slot(&checked_parent).has_local_directory() {
+                    self.rescans.add_emptied(&checked_parent);
+                }
+            }
+
             slot.entries.iter().for_each(|entry| self.changes.add(entry.id(&path)));
             self.tally.count(&path, &slot, 1);
             self.take_up(&path, slot);

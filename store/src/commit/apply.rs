@@ -24,7 +24,9 @@ impl Store {
         if let Some(local) = &slot.local {
             match self.disk.stat_if_present(path)? {
                 Some(found) if local.is_current(&found) => {}
-                None if target.is_none() => return self.settle(path, None),
+                None if target.is_none() && local.stamp.kind != Kind::Directory => {
+                    return self.settle(path, None);
+                }
                 _ if local.state == State::Missing => return self.settle(path, None),
                 _ => return Err(Setback::Changed),
             }

@@ -35,7 +35,14 @@ impl Store {
     pub(super) fn remove_directory(&mut self, path: &[u8]) -> Result<(), Setback> {
         match self.disk.remove_directory(path) {
             Err(error) if error.kind() == io::ErrorKind::DirectoryNotEmpty => {}
-            removed => return Ok(removed?),
+            Err(error) => return Err(error.into()),
+            Ok(()) => {
+                if self.children(path).any(|(_, slot)| slot.local.is_some()) {
+                    // The user emptied it, and no scan has seen that yet.
+                    self.rescans.add_emptied(path);
+                }
+                return Ok(());
+            }
         }
         let (mut leaving, mut stuck, mut staying) = (false, false, false);
         for (child, slot) in self.children(path).filter(|(_, slot)| slot.local.is_some()) {

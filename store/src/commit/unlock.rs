@@ -50,6 +50,13 @@ impl Store {
         }
     }
 
+    /// Whether `mode` is only on loan, because giving the real one back has failed so far.
+    pub(crate) fn is_unlocked(&self, directory: &[u8], mode: u32) -> bool {
+        let real =
+            self.index.get(&key(keys::UNLOCKED, &[directory])).and_then(|row| row.try_into().ok());
+        real.is_some_and(|real| mode == u32::from_le_bytes(real) | OWNER_ALL)
+    }
+
     pub(crate) fn relock_all(&mut self) {
         for (row, mode) in self.index.rows(vec![keys::UNLOCKED]) {
             let directory = &row[1..];
@@ -65,6 +72,9 @@ impl Store {
             if present(restored).is_ok() {
                 self.unflushed.insert(directory.to_vec());
                 self.index.remove(row);
+            } else {
+                // Scans try again.
+                self.rescans.add(directory);
             }
         }
     }

@@ -212,7 +212,7 @@ impl Disk for RealDisk {
 
     fn flush(&self, path: &[u8]) -> io::Result<()> {
         match self.open_beneath(path, READ) {
-            Err(Errno::ACCESS) => self.flush_filesystem(),
+            Err(Errno::ACCESS | Errno::NXIO) => self.flush_filesystem(),
             opened => match fs::fsync(opened.map_err(to_io)?) {
                 // Some network filesystems have no flush for directories.
                 Err(Errno::INVAL) => Ok(()),
@@ -226,7 +226,13 @@ impl Disk for RealDisk {
         if paths.len() >= FLUSH_ALL_FROM {
             return self.flush_filesystem();
         }
-        paths.iter().try_for_each(|path| present(self.flush(path)).map(drop))
+        for path in paths {
+            if present(self.flush(path))?.is_none() {
+                // It has been moved or removed, and that has to last in its place.
+                return self.flush_filesystem();
+            }
+        }
+        Ok(())
     }
 
     fn is_attached(&self) -> bool {

@@ -21,6 +21,8 @@ const MAX_RESCANS: usize = 16 * 1024;
 #[derive(Default)]
 pub(crate) struct Rescans {
     paths: BTreeSet<Vec<u8>>,
+    /// Directories that have left the index while their children are still in it.
+    emptied: BTreeSet<Vec<u8>>,
     due: Moment,
     attempts: u32,
 }
@@ -36,6 +38,11 @@ impl Rescans {
         if self.paths.len() > before {
             self.hurry();
         }
+    }
+
+    pub fn add_emptied(&mut self, directory: &[u8]) {
+        self.emptied.insert(directory.to_vec());
+        self.add(directory);
     }
 
     fn add_later(&mut self, path: &[u8]) {
@@ -81,6 +88,7 @@ impl Store {
         }
         let mut scan = Scan { files_before: self.tally.files, ..Scan::default() };
         let walked = self.walk(roots, &mut scan);
+        self.relock_all();
         self.record_candidates(&mut scan);
         // The folder may have been taken away during the walk.
         let attached = walked.and_then(|()| self.check_attached());

@@ -5,8 +5,14 @@ use std::io;
 use super::Scan;
 use super::hash::{Candidate, Hasher};
 use crate::Store;
+use crate::disk::Kind;
+use crate::index::keys;
 use crate::model::content::{Content, MAX_PAGES, Span};
+use crate::model::path;
 use crate::model::slot::{Local, Sighting, State};
+
+/// The system flushes older changes by itself.
+const WRITEBACK_SECONDS: i64 = 60;
 
 impl Store {
     pub(super) fn record_candidates(&mut self, scan: &mut Scan) {
@@ -60,6 +66,14 @@ impl Store {
 
     pub(super) fn record(&mut self, path: &[u8], sighting: Sighting, scan: &mut Scan) {
         let (actor, content) = (self.actor, sighting.content.clone());
+        let age = (self.now.as_secs() as i64).saturating_sub(sighting.stamp.ctime.seconds);
+        if age < WRITEBACK_SECONDS || self.index.get(&keys::slot(path)).is_some() {
+            // If a power cut undid what was just recorded, the old or empty file would spread as an edit.
+            self.unflushed.insert(path::parent(path).to_vec());
+            if sighting.stamp.kind != Kind::Link {
+                self.unflushed.insert(path.to_vec());
+            }
+        }
         self.edit_slot(path, |slot| {
             if scan.files_before > 0 && slot.local_content() != Some(&content) {
                 scan.appeared.insert(content.id());

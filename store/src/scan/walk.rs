@@ -27,6 +27,12 @@ impl Store {
         self.rescans.paths.retain(|path| !is_covered(path));
 
         let mut listed = Listed::new();
+        for directory in std::mem::take(&mut self.rescans.emptied) {
+            let found = self.stat_exactly(&directory, &mut listed);
+            if found.is_ok_and(|found| found.is_none_or(|found| found.kind != Kind::Directory)) {
+                self.note_absent_below(&directory, scan);
+            }
+        }
         for root in roots.iter().filter(|root| !is_below_any(root, &roots)) {
             if root.is_empty() {
                 self.walk_directory(b"", scan).map_err(|source| Error::io("read", b"", source))?;
@@ -124,6 +130,9 @@ impl Store {
         if slot.local.as_ref().is_some_and(|local| local.is_current(&stamp)) {
             return;
         }
+        if stamp.kind == Kind::Directory && self.is_unlocked(path, stamp.mode) {
+            return;
+        }
         if let Err(cause) = path::validate(path) {
             return self.tally.notice(path, format!("skipped, as {cause}. Rename it to sync it"));
         }
@@ -162,7 +171,9 @@ impl Store {
     }
 
     fn note_absent_below(&mut self, directory: &[u8], scan: &mut Scan) {
-        let indexed = self.descendants(directory).filter(|(_, slot)| slot.local.is_some());
+        let indexed = self
+            .descendants(directory)
+            .filter(|(path, slot)| slot.local.is_some() && !self.rules.ignores_slot(path, slot));
         scan.gone.extend(indexed.map(|(path, _)| path));
     }
 

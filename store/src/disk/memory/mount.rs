@@ -3,7 +3,7 @@
 use std::io::{self, ErrorKind};
 use std::sync::MutexGuard;
 
-use super::tree::{Binding, Tree};
+use super::tree::{Binding, ROOT, Tree};
 use super::{Machine, MemoryDisk, Operation};
 use crate::disk::{Access, Disk, File, Kind, Listing, Stat, present};
 use crate::model::encoding::Time;
@@ -171,7 +171,7 @@ impl Disk for Mount {
         }
         self.perform(Operation::Flush, |tree| {
             for path in paths {
-                let Some(inode) = present(tree.resolve(path))? else { continue };
+                let inode = present(tree.resolve(path))?.unwrap_or(ROOT);
                 tree[inode].flush();
                 if tree[inode].stat.kind == Kind::Directory {
                     tree.flush_names();
