@@ -20,7 +20,7 @@ use crate::net::streams::Streams;
 pub struct Carriers {
     pub coder: Coder,
     pub group: Option<GroupCarrier>,
-    streams: Streams,
+    pub streams: Streams,
 }
 
 impl Carriers {

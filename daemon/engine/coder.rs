@@ -21,7 +21,7 @@ const GROUP_CREDIT: usize = 512 << 10;
 const DIRECT_CREDIT: usize = 256 << 10;
 /// Bytes of received rows that may wait to be decoded.
 const INBOX_BYTES: usize = 8 << 20;
-const PROGRESS_INTERVAL: Duration = Duration::from_millis(500);
+const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
 
 enum Input {
     Job(Job),
@@ -84,7 +84,7 @@ impl Unstarted {
             queued: BTreeMap::new(),
             throttle: Throttle::new(outlets.max_rate, Instant::now()),
             last_lane: Lane::Group,
-            reported: (0, Instant::now()),
+            reported: Instant::now(),
             outlets,
         };
         crate::threads::spawn("coder", move || worker.run(&self.inbox));
@@ -108,7 +108,7 @@ struct Worker<S> {
     queued: BTreeMap<Lane, usize>,
     throttle: Throttle,
     last_lane: Lane,
-    reported: (u64, Instant),
+    reported: Instant,
 }
 
 impl<S: ChunkSource> Worker<S> {
@@ -116,12 +116,13 @@ impl<S: ChunkSource> Worker<S> {
         loop {
             while self.send_one() {}
             self.pass_on();
-            let input = match self.throttle.blocked_until(Instant::now()) {
+            let next_report = (!self.exchange.is_idle()).then(|| self.reported + PROGRESS_INTERVAL);
+            let input = match self.throttle.blocked_until(Instant::now()).or(next_report) {
                 Some(deadline) => inbox.recv_deadline(deadline),
                 None => inbox.recv().or(Err(RecvTimeoutError::Disconnected)),
             };
             match input {
-                Ok(Input::Job(job)) => self.exchange.handle_job(job, &mut self.source),
+                Ok(Input::Job(job)) => self.handle_job(job),
                 Ok(Input::Row(row, _room)) => {
                     if let Err(error) = self.exchange.handle_row(row, &mut self.source) {
                         tracing::warn!("dropping a row: {error}");
@@ -134,6 +135,17 @@ impl<S: ChunkSource> Worker<S> {
                 Err(RecvTimeoutError::Timeout) => {}
                 Err(RecvTimeoutError::Disconnected) => return,
             }
+        }
+    }
+
+    fn handle_job(&mut self, job: Job) {
+        let was_idle = self.exchange.is_idle();
+        self.exchange.handle_job(job, &mut self.source);
+        if let Some(group) =
+            self.outlets.group.as_ref().filter(|_| !was_idle && self.exchange.is_idle())
+        {
+            group.command(Command::Abandon);
+            self.tell(Event::GroupRate(None));
         }
     }
 
@@ -176,10 +188,13 @@ impl<S: ChunkSource> Worker<S> {
                 Output::Failed { round } => self.tell(Event::RoundFailed { round }),
             }
         }
-        let rows_handled = self.exchange.rows_handled();
-        if rows_handled != self.reported.0 && self.reported.1.elapsed() >= PROGRESS_INTERVAL {
-            self.reported = (rows_handled, Instant::now());
-            self.tell(Event::Progress { rows_handled });
+        if !self.exchange.is_idle() && self.reported.elapsed() >= PROGRESS_INTERVAL {
+            self.reported = Instant::now();
+            self.tell(Event::Progress { rows_handled: self.exchange.rows_handled() });
+            let busy =
+                self.outlets.group.as_ref().filter(|_| self.queued.contains_key(&Lane::Group));
+            let stats = busy.map(|group| group.stats().group).filter(|stats| stats.congested);
+            self.tell(Event::GroupRate(stats.map(|stats| stats.rate)));
         }
     }
 

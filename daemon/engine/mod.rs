@@ -183,6 +183,9 @@ impl Engine {
                     self.links.close(host);
                 }
                 Action::Roster(cards) => self.update_carriers(&cards),
+                Action::Probe { serial, to, bytes, within } => {
+                    self.carriers.streams.probe(serial, to, bytes as usize, within);
+                }
                 Action::Folder(request) => (self.folder)(request),
                 Action::Exchange(job) => self.carriers.coder.job(job),
                 Action::Plan(snapshot) => {

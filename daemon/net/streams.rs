@@ -18,6 +18,7 @@ use super::framing::{self, ReadError};
 
 /// An unused connection is closed after this long, to spare its keep-alives.
 const LINGER: Duration = Duration::from_secs(10);
+const PADDING_BYTES: usize = 16 << 10;
 
 /// A row, and whatever its sender wants dropped once the stream has taken it.
 type Queued = (Bytes, Option<Box<dyn Send>>);
@@ -82,6 +83,28 @@ impl Streams {
             (rows, self.runtime.spawn(self.clone().carry(host, queue)).abort_handle())
         });
         rows.send((row, receipt)).ok();
+    }
+
+    /// Times a burst of empty rows on a connection of its own, and reports only a win.
+    pub fn probe(&self, serial: u64, host: HostId, bytes: usize, within: Duration) {
+        let streams = self.clone();
+        self.runtime.spawn(async move {
+            let (connection, mut stream) = streams.connect(host).await.ok()?;
+            let burst = async {
+                let padding = Bytes::from(vec![0; PADDING_BYTES]);
+                for _ in 0..bytes.div_ceil(PADDING_BYTES) {
+                    framing::write(&mut stream, padding.clone()).await.ok()?;
+                }
+                stream.finish().ok()?;
+                // The peer closes once it has read to the end.
+                matches!(connection.closed().await, ConnectionError::ApplicationClosed(_))
+                    .then_some(())
+            };
+            let finished = tokio::time::timeout(within, burst).await;
+            connection.close(0u8.into(), b"");
+            finished.ok()??;
+            streams.events.send(Event::ProbeWon { serial }).ok()
+        });
     }
 
     async fn carry(self, host: HostId, mut queue: mpsc::UnboundedReceiver<Queued>) {

@@ -14,6 +14,8 @@ pub const MAX_ROW_BYTES: usize = 80 << 10;
 pub const MAX_CHUNK_BYTES: u32 = 256 << 10;
 /// Bytes of records in one answer, unless a single record is larger.
 pub const MAX_RECORDS_BYTES: usize = 1 << 20;
+/// Bytes of padding in one probe of the unicast rate.
+pub const MAX_PROBE_BYTES: u32 = 4 << 20;
 
 /// Chunks that one host asks of one round.
 pub const MAX_WANTED_CHUNKS: usize = 16_384;

@@ -128,6 +128,11 @@ impl Exchange {
         Ok(())
     }
 
+    /// Whether no round is under way, so that any row still in a carrier is of no use.
+    pub fn is_idle(&self) -> bool {
+        self.rounds.is_empty()
+    }
+
     /// The lanes that have rows left to send.
     pub fn lanes(&self) -> BTreeSet<Lane> {
         self.rounds.iter().flat_map(|(_, coding)| coding.lanes()).collect()

@@ -8,12 +8,14 @@ use prost::Message;
 
 use super::{Action, Ending, Event, Node, Outcome};
 use crate::folder::FolderEvent;
-use crate::limits::{MAX_ADVERT_BYTES, MAX_FRAME_BYTES, MAX_HOSTS};
-use crate::wire::{Advert, Frame, Malformed, Order, decode, frame, order, require};
+use crate::limits::{MAX_ADVERT_BYTES, MAX_FRAME_BYTES, MAX_HOSTS, MAX_PROBE_BYTES};
+use crate::wire::{Advert, Frame, Malformed, Order, Probe, decode, frame, order, require};
 use crate::{HostId, encode_address};
 
 /// How long a failed QUIC dial counts as proof that two hosts cannot reach each other.
 const UNREACHABLE_FOR: Duration = Duration::from_secs(60);
+/// 40 Mbit/s, in bytes: above the rates at which radios send multicast.
+const SLOW_GROUP: u64 = 5_000_000;
 
 impl Node {
     /// Afterwards, call [`poll_action`](Self::poll_action) until it returns `None`.
@@ -54,6 +56,10 @@ impl Node {
                     self.unreachable.insert(host, now + UNREACHABLE_FOR);
                 }
             }
+            Event::GroupRate(rate) => {
+                self.slow_group_rate = rate.filter(|&rate| rate < SLOW_GROUP).unwrap_or(0);
+            }
+            Event::ProbeWon { serial } => self.won_probe = serial,
             Event::Folder(event) => self.handle_folder(event),
             Event::Planned(schedule) => {
                 if let Some(office) = &mut self.office {
@@ -165,6 +171,11 @@ impl Node {
                 require(overview.members.len() <= MAX_HOSTS, "too many members")?;
                 overview.members.iter().try_for_each(|member| member.check().map(drop))?;
                 self.overview = overview.members;
+            }
+            Some(order::Body::Probe(Probe { target, bytes, within_ms })) => {
+                require(bytes <= MAX_PROBE_BYTES, "an oversized probe")?;
+                let (to, within) = (HostId(target), Duration::from_millis(within_ms.into()));
+                self.actions.push_back(Action::Probe { serial: order.round, to, bytes, within });
             }
             Some(order::Body::Refusal(_)) => {
                 let (outcome, deadline) = (Outcome::ClusterFull, self.now);

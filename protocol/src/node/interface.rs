@@ -1,6 +1,7 @@
 //! What goes into a node and what comes out.
 
 use std::net::SocketAddr;
+use std::time::Duration;
 
 use bytes::Bytes;
 
@@ -69,6 +70,12 @@ pub enum Event {
         host: HostId,
         was_connected: bool,
     },
+    /// Bytes a second that the group carries, while this host sends and the network sets the pace.
+    GroupRate(Option<u64>),
+    /// An [`Action::Probe`] was acknowledged in time.
+    ProbeWon {
+        serial: u64,
+    },
     Folder(FolderEvent),
     Planned(Box<Schedule>),
     RoundFailed {
@@ -102,6 +109,13 @@ pub enum Action {
     },
     /// The cluster has changed; the carriers need to know.
     Roster(Vec<Card>),
+    /// Send this many bytes of padding over QUIC, giving up after `within`.
+    Probe {
+        serial: u64,
+        to: HostId,
+        bytes: u32,
+        within: Duration,
+    },
     Folder(FolderRequest),
     Exchange(Job),
     /// Call [`Snapshot::plan`] on a worker, and answer with [`Event::Planned`].

@@ -26,6 +26,10 @@ impl Reporter {
             rows_handled: self.sent.rows_handled,
             missing_bytes: self.sent.missing_bytes,
             folder_bytes: self.sent.folder_bytes,
+            slow_group_rate: match self.sent.slow_group_rate.min(report.slow_group_rate) {
+                0 => report.slow_group_rate,
+                _ => self.sent.slow_group_rate,
+            },
             ..report.clone()
         };
         let delay = if but_for_figures == self.sent {

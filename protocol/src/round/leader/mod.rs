@@ -1,10 +1,12 @@
 //! The leader's side of the rounds.
 
+mod carrier;
 mod timing;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
+use self::carrier::{CarrierChoice, Step};
 use self::timing::Timing;
 use super::survey::{Stage, WantLists};
 use super::verdict::{Judge, count_hosts};
@@ -47,6 +49,8 @@ struct Running {
     receivers: BTreeSet<HostId>,
     keys: Vec<ChunkKey>,
     was_reread: bool,
+    /// Bytes delivered for each byte sent.
+    gain: f64,
 }
 
 pub(crate) struct Leader {
@@ -62,6 +66,7 @@ pub(crate) struct Leader {
     counted: BTreeSet<ChunkKey>,
     activity: (u64, Instant),
     timing: Timing,
+    carrier: CarrierChoice,
     judge: Judge,
     outputs: Vec<Output>,
 }
@@ -81,6 +86,7 @@ impl Leader {
             counted: BTreeSet::new(),
             activity: (0, now),
             timing: Timing::new(now),
+            carrier: CarrierChoice::default(),
             judge: Judge::new(serial),
             outputs: Vec::new(),
         }
@@ -112,7 +118,9 @@ impl Leader {
         };
         self.totals.rounds += 1;
         self.totals.planned_bytes += schedule.planned_bytes;
+        let mut delivered = 0;
         for (chunk, wanting) in &schedule.chunks {
+            delivered += u64::from(chunk.len) * u64::from(*wanting);
             if !self.counted.remove(&chunk.key) {
                 self.totals.multicast_bytes += u64::from(chunk.len);
                 self.totals.unicast_bytes += u64::from(chunk.len) * u64::from(*wanting);
@@ -127,7 +135,9 @@ impl Leader {
         }
         let keys = schedule.chunks.iter().map(|(chunk, _)| chunk.key).collect();
         let (hosts, receivers) = (survey.hosts, schedule.receivers);
-        self.running.insert(survey.id, Running { hosts, receivers, keys, was_reread: self.reread });
+        let gain = delivered as f64 / schedule.planned_bytes.max(1) as f64;
+        let was_reread = self.reread;
+        self.running.insert(survey.id, Running { hosts, receivers, keys, was_reread, gain });
         self.activity.1 = now;
     }
 
@@ -139,7 +149,8 @@ impl Leader {
         self.started |= quorum <= 1 || (count_hosts(members) >= quorum && is_scanned);
         // A round lives for at least one bulletin after its orders, or hosts would drop them.
         if self.outputs.is_empty() {
-            self.close_rounds(now, members);
+            let is_leaving_group = self.choose_carrier(now, members);
+            self.close_rounds(now, members, is_leaving_group);
         }
         self.advance_survey(now, members);
         if self.started && self.survey.is_none() && self.running.len() < MAX_LIVE_ROUNDS {
@@ -160,13 +171,31 @@ impl Leader {
             stall,
             self.timing.deadline(),
             self.judge.deadline(),
+            self.carrier.deadline(),
         ]
         .into_iter()
         .flatten()
         .min()
     }
 
-    fn close_rounds(&mut self, now: Instant, members: &Members) {
+    /// Tells whether the rounds under way must be planned again without the group.
+    fn choose_carrier(&mut self, now: Instant, members: &Members) -> bool {
+        let round = self.running.iter().next().map(|(&id, round)| (id, round.gain));
+        match self.carrier.step(now, members, round) {
+            Some(Step::Race { host, serial, probe }) => {
+                let body = order::Body::Probe(probe);
+                self.outputs.push(Output::Order { to: vec![host], round: serial, body });
+            }
+            Some(Step::LeaveGroup) => {
+                self.survey = None;
+                return true;
+            }
+            None => {}
+        }
+        false
+    }
+
+    fn close_rounds(&mut self, now: Instant, members: &Members, cancel_all: bool) {
         let rows = members.values().fold(0u64, |sum, m| sum.wrapping_add(m.rows_handled));
         if rows != self.activity.0 {
             self.activity = (rows, now);
@@ -185,7 +214,8 @@ impl Leader {
                 }
                 return false;
             }
-            let is_cancelled = is_spoiled || has_stalled || is_broken(&round.hosts, members);
+            let is_cancelled =
+                cancel_all || is_spoiled || has_stalled || is_broken(&round.hosts, members);
             if is_cancelled {
                 tracing::info!(round = id, is_spoiled, has_stalled, "planning a round again");
                 self.reread |= is_spoiled;
@@ -268,7 +298,11 @@ impl Leader {
                             if survey.busy.contains(&id) {
                                 holdings.wanted.clear();
                             }
-                            Participant { id, member: members[&id].clone(), holdings }
+                            let mut member = members[&id].clone();
+                            if self.carrier.avoids_group() {
+                                member.hears.clear();
+                            }
+                            Participant { id, member, holdings }
                         })
                         .collect();
                     let has_every_member = survey.hosts.len() == members.len();
