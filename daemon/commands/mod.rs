@@ -2,11 +2,13 @@
 
 mod demo;
 mod network;
+mod plan;
 mod run;
 mod secret;
 mod status;
 mod sync;
 mod upkeep;
+mod verify;
 
 use clap::{Parser, Subcommand};
 
@@ -38,6 +40,10 @@ enum Command {
     Trash(upkeep::TrashArgs),
     /// Decide on a mass delete that is being held
     Deletes(upkeep::DeletesArgs),
+    /// Find the cheapest coded exchange for a network
+    Plan(plan::Args),
+    /// Check that a plan brings every packet to every node
+    Verify(verify::Args),
 }
 
 impl Cli {
@@ -52,6 +58,8 @@ impl Cli {
             Command::Scrub(args) => upkeep::scrub(args),
             Command::Trash(args) => upkeep::trash(args),
             Command::Deletes(args) => upkeep::deletes(args),
+            Command::Plan(args) => plan::run(args),
+            Command::Verify(args) => verify::run(args),
         }
     }
 }

@@ -24,12 +24,12 @@ impl Echelon {
         self.rows.len() == self.stride * self.leads.len()
     }
 
-    /// Adds the vector with these nonzero entries, and tells whether that raised the rank.
+    /// Adds the vector that is the sum of these entries, and tells whether that raised the rank.
     pub fn insert(&mut self, entries: impl IntoIterator<Item = (usize, u8)>) -> bool {
         let start = self.rows.len();
         self.rows.resize(start + self.stride, 0);
         let (basis, vector) = self.rows.split_at_mut(start);
-        entries.into_iter().for_each(|(column, value)| vector[column] = value);
+        entries.into_iter().for_each(|(column, value)| vector[column] ^= value);
         for column in 0..self.leads.len() {
             let value = vector[column];
             if value == 0 {

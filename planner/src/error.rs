@@ -22,6 +22,20 @@ pub enum Error {
         /// How many are allowed.
         limit: u64,
     },
+    /// Some packet is more hops from some node than there are rounds.
+    #[error(
+        "no plan fits in {allowed} round(s): {node:?} is {needed} hops from the nearest holder of packet {packet}; allow {needed} or more"
+    )]
+    TooFewRounds {
+        /// The rounds asked for.
+        allowed: usize,
+        /// The fewest rounds of any plan.
+        needed: usize,
+        /// A node that needs that many.
+        node: String,
+        /// The packet that it waits for.
+        packet: u32,
+    },
     /// No draw of coefficients suited every node at once.
     #[error(
         "found no code over GF(2^8) that every node can decode; the field guarantees one only \

@@ -36,6 +36,31 @@ impl Holdings {
         Self::new(self.nodes(), classes)
     }
 
+    /// Every class with its size.
+    pub fn shares(&self) -> Vec<(usize, u64)> {
+        self.sizes.iter().copied().enumerate().collect()
+    }
+
+    /// The same holdings with each packet cut into `pieces`.
+    pub fn scaled(&self, pieces: u64) -> Self {
+        let mut scaled = self.clone();
+        let counts = scaled.sizes.iter_mut().chain(&mut scaled.missing);
+        counts.chain([&mut scaled.packets]).for_each(|count| *count *= pieces);
+        scaled
+    }
+
+    /// What is left once the nodes of `gone`, and all that they hold, are taken away.
+    pub fn without(&self, gone: &[usize]) -> Self {
+        let kept: Vec<usize> = (0..self.nodes()).filter(|node| !gone.contains(node)).collect();
+        let exposed = self.held_by(gone.iter().copied());
+        let classes = exposed.zeroes().map(|class| {
+            let mut lackers = FixedBitSet::with_capacity(kept.len());
+            lackers.extend((0..kept.len()).filter(|&at| self.lackers[class][kept[at]]));
+            (lackers, self.sizes[class])
+        });
+        Self::new(kept.len(), classes)
+    }
+
     pub fn nodes(&self) -> usize {
         self.held.len()
     }
@@ -61,11 +86,26 @@ impl Holdings {
         &self.missing
     }
 
+    /// The most packets that one node lacks.
+    pub fn most_missing(&self) -> u64 {
+        self.missing.iter().copied().max().unwrap_or(0)
+    }
+
     /// The classes that some node of `group` has.
     pub fn held_by(&self, group: impl IntoIterator<Item = usize>) -> FixedBitSet {
         let mut classes = FixedBitSet::with_capacity(self.sizes.len());
         group.into_iter().for_each(|node| classes.union_with(&self.held[node]));
         classes
+    }
+
+    /// How many packets are in none of the classes `held`.
+    pub fn packets_outside(&self, held: &FixedBitSet) -> u64 {
+        held.zeroes().map(|class| self.sizes[class]).sum()
+    }
+
+    /// How many packets no node of `group` has.
+    pub fn lacked_by(&self, group: impl IntoIterator<Item = usize>) -> u64 {
+        self.packets_outside(&self.held_by(group))
     }
 
     /// The class of each packet, with packets numbered consecutively through the classes.

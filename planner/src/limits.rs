@@ -9,10 +9,18 @@ pub const NODES: u64 = 8_192;
 pub const PACKETS: u64 = 1_000_000_000;
 /// Nodes times classes, where a class is the packets that share one set of holders.
 pub const NODE_CLASS_PAIRS: u64 = 1 << 30;
+/// On many hops: the holders of each class, summed over the classes.
+pub const MESH_HOLDERS: u64 = 1 << 25;
+/// In a plan to verify: each round's senders, counted once for each node that hears them.
+pub const PLAN_RECEPTIONS: u64 = 1 << 26;
 /// The cost of one transmission.
 pub const COST: f64 = 1e15;
 /// Packets that one node lacks, when one code covers them all.
 pub const CODED_UNKNOWNS: u64 = 8_192;
+/// Packets, when one code covers them all.
+pub const CODED_PACKETS: u64 = 1 << 24;
+/// On many hops, when one code covers all packets: the square of what each node lacks, summed.
+pub const CODED_MESH_ENTRIES: u64 = 1 << 30;
 
 pub(crate) fn check(what: &'static str, found: u64, limit: u64) -> Result<(), Error> {
     if found > limit { Err(Error::TooLarge { what, found, limit }) } else { Ok(()) }
@@ -32,7 +40,11 @@ pub(crate) fn check_classes(nodes: usize, classes: usize) -> Result<(), Error> {
     check("nodes times distinct sets of holders", nodes as u64 * classes as u64, NODE_CLASS_PAIRS)
 }
 
-pub(crate) fn check_unknowns(holdings: &Holdings) -> Result<(), Error> {
-    let most = holdings.missing().iter().copied().max().unwrap_or(0);
-    check("packets missing at one node for a single code", most, CODED_UNKNOWNS)
+pub(crate) fn check_code(holdings: &Holdings, is_mesh: bool) -> Result<(), Error> {
+    let missing = holdings.missing().iter().copied();
+    let most = holdings.most_missing();
+    check("packets missing at one node for a single code", most, CODED_UNKNOWNS)?;
+    check("packets for a single code", holdings.packets(), CODED_PACKETS)?;
+    let entries = if is_mesh { missing.map(|count| count * count).sum() } else { 0 };
+    check("matrix entries for a single code over many hops", entries, CODED_MESH_ENTRIES)
 }

@@ -83,6 +83,11 @@ fn random_clusters_decode_and_take_each_class_in_order() {
         if seed % 2 == 0 {
             cluster.costs.fill_with(|| f64::from(rng.random_range(0..4)));
         }
+        replay(&cluster, &[plan_whole(&cluster, seed).unwrap()]);
+        if seed % 3 == 0 {
+            let tree = (1..shares.len()).map(|host| (rng.random_range(0..host), host));
+            cluster.links = Some(tree.chain([(0, shares.len() - 1)]).collect());
+        }
         let generations = plan(&cluster, seed).unwrap();
         replay(&cluster, &generations);
         assert_eq!(generations, plan(&cluster, seed).unwrap());
@@ -98,7 +103,6 @@ fn random_clusters_decode_and_take_each_class_in_order() {
             );
             first = range.end;
         }
-        replay(&cluster, &[plan_whole(&cluster, seed).unwrap()]);
     }
 }
 
@@ -113,6 +117,37 @@ fn generations_total_within_two_percent_of_the_whole_optimum() {
         let ratio = total as f64 / least_cost(&cluster).unwrap();
         assert!((1.0..=1.02).contains(&ratio), "{hosts} hosts at {share}: {ratio}");
     }
+}
+
+fn grid(side: usize) -> Vec<(usize, usize)> {
+    let across =
+        (0..side * side).filter(|host| host % side + 1 < side).map(|host| (host, host + 1));
+    across.chain((side..side * side).map(|host| (host - side, host))).collect()
+}
+
+#[test]
+fn meshes_decode_near_the_cut_set_bound() {
+    let line = (1..6).map(|host| (host - 1, host)).collect();
+    let ring = (0..8).map(|host| (host, (host + 1) % 8)).collect();
+    for (hosts, links) in [(9, grid(3)), (6, line), (8, ring)] {
+        for share in [0.0, 0.7, 0.9] {
+            let mut cluster =
+                random_cluster(&vec![share; hosts], 40 + (share * 300.0) as usize, 4, 3);
+            cluster.links = Some(links.clone());
+            let generations = plan(&cluster, 0).unwrap();
+            let total: usize = replay(&cluster, &generations).iter().sum();
+            let ratio = total as f64 / least_cost(&cluster).unwrap();
+            assert!((0.999..1.05).contains(&ratio), "{hosts} hosts at {share}: {ratio}");
+        }
+    }
+}
+
+#[test]
+fn the_middle_of_a_line_recodes() {
+    let class = |holder| PacketClass { holders: vec![holder], packets: 1 };
+    let links = Some(vec![(0, 1), (2, 1)]);
+    let cluster = Cluster { costs: vec![1.0; 3], links, classes: vec![class(0), class(2)] };
+    assert_eq!(replay(&cluster, &plan(&cluster, 0).unwrap()), [1, 1, 1]);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 use super::{Generation, Row};
 use crate::holdings::{Holdings, full_set};
+use crate::topology::Links;
 use crate::{Error, limits};
 
 /// Packets that share one set of holders.
@@ -27,6 +28,8 @@ pub struct Cluster {
 /// The packets that some host lacks.
 pub(super) struct Wanted {
     pub holdings: Holdings,
+    /// `None` on one hop.
+    pub links: Option<Links>,
     /// The number of each class's first packet that is in no generation yet.
     next: Vec<u32>,
 }
@@ -60,7 +63,7 @@ impl Wanted {
             }
             first += class.packets;
         }
-        Ok(Self { holdings: Holdings::new(hosts, classes), next })
+        Ok(Self { holdings: Holdings::new(hosts, classes), links: links(cluster)?, next })
     }
 
     /// Fills ascending `shares` with the next packets, and renumbers the terms of `rows` to them.
@@ -76,4 +79,18 @@ impl Wanted {
         }
         Generation { packets, rows }
     }
+}
+
+fn links(cluster: &Cluster) -> Result<Option<Links>, Error> {
+    let (Some(pairs), hosts) = (&cluster.links, cluster.costs.len()) else { return Ok(None) };
+    if let Some(index) = pairs.iter().position(|&(a, b)| a.max(b) >= hosts) {
+        let cause = format!("{:?} names a host that is not among {hosts}", pairs[index]);
+        return Err(Error::invalid(format!("links[{index}]"), cause));
+    }
+    let links = Links::new(hosts, pairs.iter().copied());
+    if let Some(apart) = links.as_ref().and_then(Links::unreachable) {
+        let cause = format!("no path joins hosts 0 and {apart}; plan each connected part alone");
+        return Err(Error::invalid("links", cause));
+    }
+    Ok(links)
 }

@@ -7,7 +7,7 @@
 use std::cmp::Reverse;
 
 use crate::holdings::Holdings;
-use crate::one_hop::{self, Optimum};
+use crate::one_hop::{self, Optimum, Partition};
 
 /// How many packets of which classes.
 pub(super) type Shares = Vec<(usize, u64)>;
@@ -19,18 +19,53 @@ const STRAIN_GROWTH: f64 = 1.5;
 /// Hosts with more room than this still count this much, so that they stay balanced too.
 const MAX_ROOM: f64 = 6.0;
 
-/// Generations of about `size` transmissions, and the packets that fitted into none.
-pub(super) fn deal(holdings: &Holdings, optimum: &Optimum, size: u64) -> (Vec<Shares>, Shares) {
-    let count = optimum.total.div_ceil(size).max(holdings.packets().div_ceil(MAX_PACKETS));
-    let budget = |index| (optimum.total + count - 1 - index) / count;
-    let budgets: Vec<u64> = (0..count).map(budget).collect();
-    let mut dealer = Dealer::new(holdings, optimum, &budgets);
+/// The most packets that a host lacks in a generation.
+const MAX_UNKNOWNS: u64 = 256;
+
+/// What the generations may take.
+pub(super) struct Budget {
+    /// For each generation, the most packets that a host may lack.
+    totals: Vec<u64>,
+    /// Groups of hosts whose joint needs are to be as even as a host's.
+    groups: Vec<Vec<usize>>,
+    /// Partitions whose bounds must stay within each generation's total.
+    partitions: Vec<Partition>,
+}
+
+impl Budget {
+    /// Equal parts of the optimum, of about `size` transmissions each.
+    pub fn one_hop(holdings: &Holdings, optimum: &Optimum, size: u64) -> Self {
+        let count = optimum.total.div_ceil(size).max(holdings.packets().div_ceil(MAX_PACKETS));
+        Self {
+            totals: (0..count).map(|index| (optimum.total + index) / count).rev().collect(),
+            groups: tight_groups(optimum),
+            partitions: vec![one_hop::singletons(holdings), optimum.partition.clone()],
+        }
+    }
+
+    /// Generations near the limits, since each loses a little while its relays get going.
+    pub fn many_hops(holdings: &Holdings) -> Self {
+        let count = |sum: u64, limit: u64| sum.div_ceil(limit - limit / 8);
+        let count = count(holdings.most_missing(), MAX_UNKNOWNS)
+            .max(count(holdings.packets(), MAX_PACKETS));
+        Self {
+            totals: vec![MAX_UNKNOWNS; count as usize],
+            groups: Vec::new(),
+            partitions: Vec::new(),
+        }
+    }
+}
+
+/// The generations, and the packets that fitted into none. All shares ascend by class.
+pub(super) fn deal(holdings: &Holdings, budget: &Budget) -> (Vec<Shares>, Shares) {
+    let mut dealer = Dealer::new(holdings, budget);
     let mut classes: Vec<usize> = (0..holdings.sizes().len()).collect();
     classes.sort_by_cached_key(|&class| Reverse(holdings.lackers(class).count_ones(..)));
     let mut leftovers: Shares =
         classes.into_iter().map(|class| (class, dealer.place(class))).collect();
     leftovers.retain(|&(_, left)| left > 0);
     dealer.generations.retain(|shares| !shares.is_empty());
+    dealer.generations.iter_mut().chain([&mut leftovers]).for_each(|shares| shares.sort_unstable());
     (dealer.generations, leftovers)
 }
 
@@ -62,25 +97,26 @@ struct Dealer<'a> {
 }
 
 impl<'a> Dealer<'a> {
-    fn new(holdings: &'a Holdings, optimum: &Optimum, budgets: &[u64]) -> Self {
-        let sizes = holdings.sizes();
+    fn new(holdings: &'a Holdings, budget: &Budget) -> Self {
+        let (sizes, budgets) = (holdings.sizes(), &budget.totals);
+        let total: u64 = budgets.iter().sum();
         let need = |undealt: u64| Need {
             room: budgets.to_vec(),
             strain: budgets.iter().map(|&budget| STRAIN_GROWTH.powi(-(budget as i32))).collect(),
             undealt,
-            final_room: optimum.total.saturating_sub(undealt) as f64 / budgets.len() as f64,
+            final_room: total.saturating_sub(undealt) as f64 / budgets.len() as f64,
         };
         let mut needs: Vec<Need> = holdings.missing().iter().copied().map(need).collect();
         let mut group_needs = vec![Vec::new(); sizes.len()];
-        for group in tight_groups(optimum) {
-            let held = holdings.held_by(group);
+        for group in &budget.groups {
+            let held = holdings.held_by(group.iter().copied());
             held.zeroes().for_each(|class| group_needs[class].push(needs.len()));
             // What a tight group does not hear, it sends: it has no room to spare.
-            needs.push(Need { final_room: 0.0, ..need(held.zeroes().map(|c| sizes[c]).sum()) });
+            needs.push(Need { final_room: 0.0, ..need(holdings.packets_outside(&held)) });
         }
         let mut caps =
             vec![Cap { weights: vec![1; sizes.len()], room: vec![MAX_PACKETS; budgets.len()] }];
-        for partition in [&one_hop::singletons(holdings), &optimum.partition] {
+        for partition in &budget.partitions {
             let mut weights = vec![0; sizes.len()];
             for group in &partition.groups {
                 holdings.held_by(group.iter().copied()).zeroes().for_each(|c| weights[c] += 1);
@@ -159,4 +195,9 @@ fn tight_groups(optimum: &Optimum) -> Vec<Vec<usize>> {
     groups.sort_unstable();
     groups.dedup();
     groups
+}
+
+/// Turns shares of a portion into shares of what the `portion` was taken from.
+pub(super) fn within(portion: &Shares, shares: Shares) -> Shares {
+    shares.into_iter().map(|(class, count)| (portion[class].0, count)).collect()
 }

@@ -1,12 +1,13 @@
 //! The exact planner for networks where everyone hears everyone (Theorem 2 and appendix A).
 
 mod assignment;
+mod bounds;
 mod chain;
 mod code;
 
 use assignment::Assignment;
-use chain::Step;
-pub(crate) use chain::{Chain, Partition};
+pub(crate) use bounds::{cut_set_bound, neighbourhood_bound};
+pub(crate) use chain::{Chain, Partition, Step};
 pub(crate) use code::code;
 
 use crate::holdings::Holdings;
@@ -104,8 +105,7 @@ impl<'a> Search<'a> {
         match nodes.clone().max_by_key(|&node| missing[node]) {
             Some(emptiest) if missing[emptiest] as f64 > known.fractional_total() => {
                 let rest: Vec<usize> = nodes.filter(|&node| node != emptiest).collect();
-                let unheld = self.holdings.held_by(rest.iter().copied());
-                let unique: u64 = unheld.zeroes().map(|class| self.holdings.sizes()[class]).sum();
+                let unique = self.holdings.lacked_by(rest.iter().copied());
                 Partition {
                     groups: vec![vec![emptiest], rest],
                     lacking: missing[emptiest] + unique,

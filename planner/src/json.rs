@@ -1,0 +1,119 @@
+//! JSON as people write it, and figures as people read them.
+
+use std::fmt;
+
+use serde::de::{self, DeserializeOwned, Visitor};
+use serde::{Deserialize, Deserializer, Serializer};
+
+use crate::Error;
+
+/// The largest whole number that every JSON reader keeps exactly.
+const MAX_EXACT: f64 = (1u64 << 53) as f64;
+
+/// Parses a document; `name` stands for the place of faults outside any field.
+pub(crate) fn parse<T: DeserializeOwned>(text: &str, name: &str) -> Result<T, Error> {
+    let text = text.trim_start_matches('\u{FEFF}');
+    if !text.trim_start().starts_with('{') {
+        let found = if text.trim().is_empty() { "it is empty" } else { "it does not start with {" };
+        return Err(Error::invalid(name, format!("{found}; give one JSON object")));
+    }
+    serde_json::from_str(text).map_err(|cause| {
+        // Tracking the path is slow, so it waits for a fault.
+        let mut again = serde_json::Deserializer::from_str(text);
+        let path = serde_path_to_error::deserialize::<_, T>(&mut again).err();
+        let path =
+            path.map(|error| error.path().to_string().trim_end_matches(['.', '?']).to_owned());
+        Error::invalid(
+            path.filter(|path| !path.is_empty()).unwrap_or(name.into()),
+            cause.to_string(),
+        )
+    })
+}
+
+/// A number, perhaps in quotes.
+#[derive(Clone, Copy)]
+pub(crate) struct Number(pub f64);
+
+/// A whole number from 0, perhaps in quotes or with `.0`.
+#[derive(Clone, Copy, Deserialize)]
+#[serde(try_from = "Number")]
+pub(crate) struct Count(pub u64);
+
+impl TryFrom<Number> for Count {
+    type Error = String;
+
+    fn try_from(Number(value): Number) -> Result<Self, String> {
+        if value < 0.0 || value.fract() != 0.0 {
+            return Err(format!("{value} is not a whole number from 0"));
+        }
+        Ok(Self(value as u64))
+    }
+}
+
+impl<'de> Deserialize<'de> for Number {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let Id(text) = deserializer.deserialize_any(Scalar("a number"))?;
+        let value = text.trim().parse().ok().filter(|value: &f64| value.is_finite());
+        let refusal = || de::Error::custom(format!("{text:?} is not a number such as 2 or 0.5"));
+        value.map(Self).ok_or_else(refusal)
+    }
+}
+
+/// A node's name. A number stands for its digits.
+pub(crate) struct Id(pub String);
+
+impl<'de> Deserialize<'de> for Id {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Scalar("a node's id, as a string or a number"))
+    }
+}
+
+/// Reads a string or a number as text; holds what is expected.
+struct Scalar(&'static str);
+
+impl Visitor<'_> for Scalar {
+    type Value = Id;
+
+    fn expecting(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
+        formatter.write_str(self.0)
+    }
+
+    fn visit_str<E>(self, value: &str) -> Result<Id, E> {
+        Ok(Id(value.to_owned()))
+    }
+
+    fn visit_u64<E>(self, value: u64) -> Result<Id, E> {
+        Ok(Id(value.to_string()))
+    }
+
+    fn visit_i64<E>(self, value: i64) -> Result<Id, E> {
+        Ok(Id(value.to_string()))
+    }
+
+    fn visit_f64<E>(self, value: f64) -> Result<Id, E> {
+        Ok(Id(value.to_string()))
+    }
+}
+
+/// Writes whole numbers without a fraction.
+pub(crate) fn plain<S: Serializer>(value: &f64, serializer: S) -> Result<S::Ok, S::Error> {
+    if value.fract() == 0.0 && value.abs() <= MAX_EXACT {
+        serializer.serialize_i64(*value as i64)
+    } else {
+        serializer.serialize_f64(*value)
+    }
+}
+
+/// Drops the noise beyond eleven significant digits.
+pub(crate) fn tidy(value: f64) -> f64 {
+    if value.fract() == 0.0 {
+        value + 0.0
+    } else {
+        format!("{value:.10e}").parse().unwrap_or(value)
+    }
+}
+
+/// Reads an [`Id`] into a plain string.
+pub(crate) fn id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
+    Ok(Id::deserialize(deserializer)?.0)
+}

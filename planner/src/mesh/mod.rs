@@ -1,0 +1,142 @@
+//! Planning over many hops, which is NP-hard.
+//!
+//! The cut-set program gives rates and a bound, [`traffic`] spreads the rates over rounds, and
+//! max-flow prunes what nobody needs. Small networks are then searched completely.
+
+mod code;
+mod cover;
+mod exact;
+mod program;
+mod quick;
+mod rounds;
+mod solve;
+mod traffic;
+
+pub(crate) use code::code;
+use program::Program;
+pub(crate) use quick::Guide;
+pub(crate) use solve::solve;
+use traffic::Traffic;
+
+use crate::effort::{Allowance, Effort};
+use crate::flow::{Cut, Flows};
+use crate::holdings::Holdings;
+use crate::schedule::{Schedule, is_below};
+use crate::topology::Links;
+use crate::{Error, limits};
+
+/// Longer pipelines would save little more.
+const MAX_SPAN: u64 = 1_024;
+
+/// A connected network of many hops.
+#[derive(Clone, Copy)]
+pub(crate) struct Mesh<'a> {
+    pub links: &'a Links,
+    pub holdings: &'a Holdings,
+    pub costs: &'a [f64],
+}
+
+impl<'a> Mesh<'a> {
+    pub fn new(links: &'a Links, holdings: &'a Holdings, costs: &'a [f64]) -> Result<Self, Error> {
+        let pairs = (0..costs.len()).map(|node| holdings.held(node).count_ones(..) as u64).sum();
+        limits::check(
+            "holders, summed over the distinct sets of them",
+            pairs,
+            limits::MESH_HOLDERS,
+        )?;
+        Ok(Self { links, holdings, costs })
+    }
+
+    /// The most hops that a packet must travel, to which node, and its class.
+    pub fn farthest(self) -> Option<(usize, usize, usize)> {
+        let of_class = |class| {
+            let distances = self.links.distances(self.holdings.lackers(class).zeroes());
+            distances.into_iter().enumerate().map(move |(node, hops)| (hops, node, class))
+        };
+        (0..self.holdings.sizes().len()).flat_map(of_class).max().filter(|far| far.0 > 0)
+    }
+
+    /// The cut-set program, so far with the cuts around single nodes.
+    fn program(self, effort: &'a Effort) -> Program<'a> {
+        let cut = |(node, &need)| Cut { slots: self.links.neighbours(node).to_vec(), need };
+        let cuts = self.holdings.missing().iter().enumerate().map(cut).filter(|cut| cut.need > 0);
+        Program::new(Flows::steady(self.holdings, self.links, effort), self.costs, cuts.collect())
+    }
+
+    /// The least cost of a schedule, given a program's optimum: whole costs have a whole sum.
+    fn round_up(self, bound: f64) -> f64 {
+        let whole = |cost: &f64| (cost.fract() == 0.0).then_some(*cost as u64);
+        match self.costs.iter().try_fold(0, |divisor, cost| Some(gcd(divisor, whole(cost)?))) {
+            Some(divisor @ 1..) => (bound * (1.0 - 1e-7) / divisor as f64).ceil() * divisor as f64,
+            _ => bound,
+        }
+    }
+
+    /// Roughly the steps of one flow for each node, with every node sending in each of `rounds`.
+    fn work_of_flows(self, rounds: usize) -> u64 {
+        let nodes = self.costs.len();
+        let arcs =
+            rounds * (2 * self.links.pairs().count() + nodes) + nodes * self.holdings.sizes().len();
+        64 * (nodes * arcs) as u64
+    }
+
+    /// `schedule` without the transmissions that nobody needs.
+    fn pruned(self, schedule: &Schedule, allowance: Allowance) -> Schedule {
+        let mut flows = Flows::timed(self.holdings, self.links, schedule, allowance.effort());
+        flows.prune(self.costs, allowance);
+        flows.schedule(&flows.counts())
+    }
+
+    /// Cheaper, or as cheap in fewer rounds or transmissions.
+    fn prefers(self, a: &Schedule, b: &Schedule) -> bool {
+        let (cost_a, cost_b) = (a.cost(self.costs), b.cost(self.costs));
+        let size = |schedule: &Schedule| (schedule.rounds.len(), schedule.transmissions());
+        is_below(cost_a, cost_b) || !is_below(cost_b, cost_a) && size(a) < size(b)
+    }
+
+    /// Spreads feasible `rates` over rounds, within `max_rounds` if that can be done.
+    ///
+    /// The waste falls about as the span grows, so the span leaps until the waste is within
+    /// `tolerance` of the cost, and then steps back for as long as that loses nothing.
+    fn spread(
+        self,
+        flows: &mut Flows,
+        rates: &[u64],
+        (max_rounds, tolerance): (usize, f64),
+        allowance: Allowance,
+    ) -> Schedule {
+        flows.set_counts(rates);
+        let traffic = Traffic::new(flows, allowance.effort());
+        let least = Schedule::one_round(traffic.rates()).cost(self.costs);
+        let enough = least * (1.0 + tolerance);
+        let mut longest = MAX_SPAN.min(2 * traffic.rates().iter().copied().max().unwrap_or(0));
+        let (mut best, mut best_span, mut span) = (traffic.schedule(1), 1, 1);
+        while span < longest && is_below(enough, best.cost(self.costs)) && !allowance.is_over() {
+            let leap = ((best.cost(self.costs) - least) / (enough - least)).clamp(2.0, 16.0);
+            let next = longest.min(span * leap as u64);
+            let schedule = traffic.schedule(next);
+            if schedule.rounds.len() > max_rounds {
+                longest =
+                    (next * max_rounds as u64 / schedule.rounds.len() as u64).min(next * 7 / 8);
+                continue;
+            }
+            span = next;
+            if self.prefers(&schedule, &best) {
+                (best, best_span) = (schedule, span);
+            }
+        }
+        while best_span > 2 && tolerance == 0.0 && !allowance.is_over() {
+            best_span /= 2;
+            let schedule = traffic.schedule(best_span);
+            if !self.prefers(&schedule, &best) {
+                break;
+            }
+            best = schedule;
+        }
+        best
+    }
+}
+
+fn gcd(a: u64, b: u64) -> u64 {
+    if b == 0 { a } else { gcd(b, a % b) }
+}

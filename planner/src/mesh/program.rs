@@ -1,0 +1,251 @@
+//! The cheapest counts for a set of slots, as a program whose constraints are found by max-flow.
+
+use microlp::{
+    ComparisonOp, OptimizationDirection, Problem, Solution, SolutionStatus, SolveOptions, Variable,
+};
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::seq::SliceRandom;
+
+use super::cover::Cover;
+use crate::effort::Allowance;
+use crate::flow::{Cut, Flows};
+use crate::schedule::is_below;
+
+/// The solver's error, relative to the largest need.
+const TOLERANCE: f64 = 1e-7;
+/// How far from the feasible point towards the relaxation cuts are sought.
+const PULL: f64 = 0.7;
+/// Branch and bound is tried on up to this many slots.
+const MAX_EXACT_SLOTS: usize = 64;
+/// A cut that has had room to spare for this many solves in a row is dropped.
+const MAX_IDLE: u32 = 4;
+
+/// Fractional counts that meet the cuts so far, and so bound the cost from below.
+pub(super) struct Relaxation {
+    pub rates: Vec<f64>,
+    pub cost: f64,
+    /// Whether they meet every cut.
+    pub is_complete: bool,
+}
+
+pub(super) struct Program<'a> {
+    pub flows: Flows<'a>,
+    /// By node.
+    costs: &'a [f64],
+    /// By slot.
+    prices: Vec<f64>,
+    cuts: Vec<Cut>,
+    sinks: Vec<usize>,
+    rng: Xoshiro256PlusPlus,
+}
+
+impl<'a> Program<'a> {
+    pub fn new(flows: Flows<'a>, costs: &'a [f64], cuts: Vec<Cut>) -> Self {
+        let prices = flows.slots().iter().map(|slot| costs[slot.node]).collect();
+        let rng = Xoshiro256PlusPlus::seed_from_u64(0);
+        Self { sinks: flows.sinks(), flows, costs, prices, cuts, rng }
+    }
+
+    pub fn cost(&self, counts: &[u64]) -> f64 {
+        counts.iter().zip(&self.prices).map(|(&count, price)| count as f64 * price).sum()
+    }
+
+    /// The optimum under the cuts known so far, unless the solver fails or time runs out.
+    fn relax_known(&self, allowance: Allowance) -> Option<Relaxation> {
+        let unit = self.flows.most_useful().max(1) as f64;
+        let (problem, variables) =
+            self.model(unit, |problem, price| problem.add_var(price, (0.0, 1.0)));
+        let solution = self.run(&problem, SolveOptions::default(), allowance)?;
+        let rates: Vec<f64> =
+            variables.iter().map(|&v| solution.var_value(v).max(0.0) * unit).collect();
+        let cost = rates.iter().zip(&self.prices).map(|(rate, price)| rate * price).sum();
+        Some(Relaxation { rates, cost, is_complete: false })
+    }
+
+    /// The optimum under the cuts known at first, if found, and the best relaxation after more.
+    pub fn relax(&mut self, ceiling: f64, allowance: Allowance) -> (Option<f64>, Relaxation) {
+        let first = self.relax_known(allowance);
+        let nothing =
+            || Relaxation { rates: vec![0.0; self.prices.len()], cost: 0.0, is_complete: false };
+        (
+            first.as_ref().map(|first| first.cost),
+            self.tighten(first.unwrap_or_else(nothing), ceiling, allowance),
+        )
+    }
+
+    /// Adds violated cuts to `relaxation` until there are none, or its cost passes `ceiling`.
+    ///
+    /// Cuts are sought between the relaxation and a point known to be feasible. They are deeper
+    /// than those of the relaxation itself, which would jump about for many more solves.
+    fn tighten(
+        &mut self,
+        mut relaxation: Relaxation,
+        ceiling: f64,
+        allowance: Allowance,
+    ) -> Relaxation {
+        let most = self.flows.most_useful() as f64;
+        let mut feasible = vec![most; self.prices.len()];
+        let mut idle = Vec::new();
+        while !allowance.is_over() && relaxation.cost <= ceiling * (1.0 + 1e-6) {
+            let mut found = Vec::new();
+            for pull in [PULL, PULL, PULL, 1.0] {
+                let blend = |(rate, safe): (&f64, &f64)| pull * rate + (1.0 - pull) * safe;
+                let point: Vec<f64> = relaxation.rates.iter().zip(&feasible).map(blend).collect();
+                self.flows
+                    .set_rates(&point.iter().map(|x| x + TOLERANCE * most).collect::<Vec<_>>());
+                found = self.violated_cuts();
+                if !found.is_empty() {
+                    break;
+                }
+                feasible = point;
+            }
+            if found.is_empty() {
+                relaxation.is_complete = true;
+                break;
+            }
+            self.drop_idle(&mut idle, &relaxation.rates);
+            self.cuts.extend(found);
+            let Some(tighter) = self.relax_known(allowance) else { break };
+            relaxation = tighter;
+        }
+        relaxation
+    }
+
+    fn drop_idle(&mut self, idle: &mut Vec<u32>, rates: &[f64]) {
+        idle.resize(self.cuts.len(), 0);
+        for (cut, idle) in self.cuts.iter().zip(idle.iter_mut()) {
+            let heard: f64 = cut.slots.iter().map(|&slot| rates[slot]).sum();
+            *idle = if heard > cut.need as f64 * 1.001 { *idle + 1 } else { 0 };
+        }
+        let mut ages = idle.iter();
+        self.cuts.retain(|_| ages.next().is_some_and(|&age| age < MAX_IDLE));
+        idle.retain(|&age| age < MAX_IDLE);
+    }
+
+    fn violated_cuts(&mut self) -> Vec<Cut> {
+        // Another order finds other cuts.
+        self.sinks.shuffle(&mut self.rng);
+        self.flows.violated_cuts(&self.sinks)
+    }
+
+    /// Feasible whole counts at or above `rates`.
+    pub fn round_up(&mut self, rates: &[f64]) -> Vec<u64> {
+        let noise = TOLERANCE * self.flows.most_useful() as f64;
+        let counts: Vec<u64> =
+            rates.iter().map(|rate| (rate - noise.min(0.01)).ceil() as u64).collect();
+        self.flows.set_counts(&counts);
+        self.flows.repair(self.costs);
+        self.flows.counts()
+    }
+
+    /// The cheapest whole counts found, starting from the feasible `counts`. May raise `bound`.
+    pub fn solve_whole(
+        &mut self,
+        counts: &[u64],
+        bound: &mut f64,
+        allowance: Allowance,
+    ) -> Vec<u64> {
+        let mut best =
+            self.improve(counts, 1, *bound, allowance.at_most(allowance.steps_left() / 4 * 3));
+        *bound = self.settle(&mut best, *bound, allowance);
+        best
+    }
+
+    /// Local search among multiples of `grain`, from the feasible `start` until it reaches `bound`.
+    pub fn improve(
+        &mut self,
+        start: &[u64],
+        grain: u64,
+        bound: f64,
+        allowance: Allowance,
+    ) -> Vec<u64> {
+        // Small programs have few good solutions to find.
+        let allowance = allowance.at_most((self.prices.len() * self.size() * 256) as u64);
+        let grains: Vec<u64> = start.iter().map(|count| count.div_ceil(grain)).collect();
+        let counts = |grains: &[u64]| grains.iter().map(|n| n * grain).collect::<Vec<u64>>();
+        let coarse = |cut: Cut| Cut { need: cut.need.div_ceil(grain), ..cut };
+        let mut best = counts(&grains);
+        let prices = self.prices.iter().map(|price| price * grain as f64).collect();
+        let mut cover = Cover::new(prices, grains, self.flows.most_useful().div_ceil(grain));
+        self.cuts.iter().for_each(|cut| cover.add_cut(coarse(cut.clone())));
+        while is_below(bound, self.cost(&best))
+            && cover.seek(self.cost(&best), &mut self.rng, allowance)
+        {
+            let candidate = counts(cover.counts());
+            self.flows.set_counts(&candidate);
+            let found = self.violated_cuts();
+            if found.is_empty() {
+                best = candidate;
+            }
+            found.into_iter().for_each(|cut| cover.add_cut(coarse(cut)));
+        }
+        best
+    }
+
+    /// Branch and bound on few slots. Lowers `best` to the optimum if it can, and returns a bound.
+    fn settle(&mut self, best: &mut Vec<u64>, mut bound: f64, allowance: Allowance) -> f64 {
+        let most = self.flows.most_useful();
+        if self.prices.len() > MAX_EXACT_SLOTS || most > 1 << 16 {
+            return bound;
+        }
+        while is_below(bound, self.cost(best)) && !allowance.is_over() {
+            let (problem, variables) =
+                self.model(1.0, |problem, price| problem.add_integer_var(price, (0, most as i32)));
+            let mut options = SolveOptions::default();
+            options.node_limit = Some(allowance.steps_left() / (64 * self.size()) as u64);
+            options.warm_start =
+                Some(variables.iter().zip(&*best).map(|(&v, &n)| (v, n as f64)).collect());
+            let Some(solution) = self.run(&problem, options, allowance) else { break };
+            let counts: Vec<u64> =
+                variables.iter().map(|&v| solution.var_value(v).round() as u64).collect();
+            bound = bound.max(self.cost(&counts));
+            self.flows.set_counts(&counts);
+            let found = self.violated_cuts();
+            if found.is_empty() {
+                if is_below(self.cost(&counts), self.cost(best)) {
+                    *best = counts;
+                }
+                break;
+            }
+            self.cuts.extend(found);
+        }
+        bound
+    }
+
+    /// The known cuts, with needs in multiples of `unit` and prices up to 1, as the solver likes.
+    fn model(
+        &self,
+        unit: f64,
+        add: impl Fn(&mut Problem, f64) -> Variable,
+    ) -> (Problem, Vec<Variable>) {
+        let dearest = self.prices.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
+        let mut problem = Problem::new(OptimizationDirection::Minimize);
+        let variables: Vec<Variable> =
+            self.prices.iter().map(|price| add(&mut problem, price / dearest)).collect();
+        for cut in &self.cuts {
+            let terms = cut.slots.iter().map(|&slot| (variables[slot], 1.0));
+            problem.add_constraint(terms, ComparisonOp::Ge, cut.need as f64 / unit);
+        }
+        (problem, variables)
+    }
+
+    fn size(&self) -> usize {
+        self.prices.len() + self.cuts.iter().map(|cut| cut.slots.len()).sum::<usize>()
+    }
+
+    /// A proven optimum of `problem`, or nothing.
+    fn run(
+        &self,
+        problem: &Problem,
+        mut options: SolveOptions,
+        allowance: Allowance,
+    ) -> Option<Solution> {
+        options.time_limit = allowance.time_left();
+        let outcome = problem.solve_with(options).ok()?;
+        let stats = outcome.stats();
+        allowance
+            .spend(self.size() * (64 + 2 * stats.lp_iterations + 32 * stats.nodes_solved) as usize);
+        outcome.into_solution().ok().filter(|solution| solution.status() == SolutionStatus::Optimal)
+    }
+}

@@ -1,0 +1,47 @@
+//! Who sends how many transmissions in which round.
+
+/// Rounds of senders, ascending, each with a positive count.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub(crate) struct Schedule {
+    pub rounds: Vec<Vec<(usize, u64)>>,
+}
+
+impl Schedule {
+    /// A single round with each node's count, or none if nobody sends.
+    pub fn one_round(rates: &[u64]) -> Self {
+        Self::from_counts(rates.iter().enumerate().map(|(node, &count)| (0, node, count)))
+    }
+
+    /// Takes a round, a node and a count at a time, ascending. Silent rounds are left out.
+    pub fn from_counts(counts: impl Iterator<Item = (usize, usize, u64)>) -> Self {
+        let counts: Vec<_> = counts.filter(|&(_, _, count)| count > 0).collect();
+        let senders = |round: &[_]| round.iter().map(|&(_, node, count)| (node, count)).collect();
+        Self { rounds: counts.chunk_by(|a, b| a.0 == b.0).map(senders).collect() }
+    }
+
+    /// Each round, node and count.
+    pub fn counts(&self) -> impl Iterator<Item = (usize, usize, u64)> {
+        let rounds = self.rounds.iter().enumerate();
+        rounds.flat_map(|(round, senders)| senders.iter().map(move |&(node, n)| (round, node, n)))
+    }
+
+    pub fn transmissions(&self) -> u64 {
+        self.counts().map(|(_, _, count)| count).sum()
+    }
+
+    pub fn cost(&self, costs: &[f64]) -> f64 {
+        self.counts().fold(0.0, |sum, (_, node, count)| sum + costs[node] * count as f64)
+    }
+
+    /// Each node's transmissions over all rounds.
+    pub fn rates(&self, nodes: usize) -> Vec<u64> {
+        let mut rates = vec![0; nodes];
+        self.counts().for_each(|(_, node, count)| rates[node] += count);
+        rates
+    }
+}
+
+/// Whether cost `a` is less than `b` by more than rounding noise.
+pub(crate) fn is_below(a: f64, b: f64) -> bool {
+    a < b - 1e-12 * b.abs()
+}
