@@ -14,6 +14,13 @@ pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) {
     }
 }
 
+/// Lowers the priority of this thread and of those it starts, so that hashing a large folder does
+/// not delay heartbeats and feedback. Only Linux gives threads priorities of their own.
+pub fn yield_to_network() {
+    #[cfg(target_os = "linux")]
+    rustix::process::nice(5).ok();
+}
+
 /// The runtime for the network. Hashing and coding have threads of their own, so it needs few.
 pub fn runtime() -> std::io::Result<tokio::runtime::Runtime> {
     let mut builder = match (cores() / 2).min(4) {

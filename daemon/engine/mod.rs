@@ -62,6 +62,7 @@ impl Sockets {
 pub struct Engine {
     node: Node,
     me: Card,
+    roster: Vec<Card>,
     sockets: Sockets,
     /// The address at which peers reach this host; unspecified until one has.
     own_ip: IpAddr,
@@ -105,6 +106,7 @@ impl Engine {
         Ok(Self {
             node: Node::new(config, Instant::now()),
             me,
+            roster: Vec::new(),
             sockets,
             own_ip: listen.ip(),
             links,
@@ -163,6 +165,7 @@ impl Engine {
     fn handle(&mut self, event: Event) {
         if let Event::LinkUp { address, .. } = event {
             self.learn_own_address(address);
+            self.update_carriers();
         }
         self.node.handle_event(Instant::now(), event);
     }
@@ -182,7 +185,11 @@ impl Engine {
                     }
                     self.links.close(host);
                 }
-                Action::Roster(cards) => self.update_carriers(&cards),
+                Action::Roster(cards) => {
+                    tracing::debug!(hosts = cards.len(), "the roster changed");
+                    self.roster = cards;
+                    self.update_carriers();
+                }
                 Action::Probe { serial, to, bytes, within } => {
                     self.carriers.streams.probe(serial, to, bytes as usize, within);
                 }
@@ -198,9 +205,8 @@ impl Engine {
         }
     }
 
-    fn update_carriers(&self, roster: &[Card]) {
-        tracing::debug!(hosts = roster.len(), "the roster changed");
-        let others = roster.iter().filter(|card| card.id != self.me.id).filter_map(|card| {
+    fn update_carriers(&self) {
+        let others = self.roster.iter().filter(|card| card.id != self.me.id).filter_map(|card| {
             // The address that works for a link is surer than the one that a host believes in.
             let mut address = self.links.address_of(card.host()).or(card.control_address())?;
             address.set_port(card.data_port as u16);
@@ -209,11 +215,13 @@ impl Engine {
         self.carriers.set_members(&others.collect());
     }
 
-    /// A host that listens everywhere takes the address from which it reaches its peers.
+    /// A host that listens everywhere takes the address from which it reaches its peers. It
+    /// looks again after being cut off, since it may have moved.
     fn learn_own_address(&mut self, peer: SocketAddr) {
         let listen = self.sockets.control.address;
-        let is_better =
-            self.own_ip.is_unspecified() || (self.own_ip.is_loopback() && !peer.ip().is_loopback());
+        let is_better = self.links.count() == 1
+            || self.own_ip.is_unspecified()
+            || (self.own_ip.is_loopback() && !peer.ip().is_loopback());
         if let Some(ip) =
             (listen.ip().is_unspecified() && is_better).then(|| source_ip(peer)).flatten()
         {

@@ -98,6 +98,7 @@ struct Worker {
 
 impl Worker {
     fn run(self, mut store: Store) {
+        crate::threads::yield_to_network();
         // A host that has not scanned must not tell others what it has.
         while let Err(error) = store.scan(SystemTime::now()) {
             let error = error.to_string();

@@ -85,6 +85,10 @@ impl Links {
         }
     }
 
+    pub fn count(&self) -> usize {
+        self.links.len()
+    }
+
     pub fn address_of(&self, host: HostId) -> Option<SocketAddr> {
         self.links.get(&host).map(|link| link.address)
     }
