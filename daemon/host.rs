@@ -32,7 +32,7 @@ impl Host {
         let requests = move |request| handle.request(request);
         let engine = Engine::start(settings, role, sockets, requests, source);
         let engine = engine.map_err(Failure::usage)?;
-        let monitor = Monitor { network: engine.observer(), folder: folder.clone() };
+        let monitor = Monitor::start(engine.observer(), folder.clone(), settings);
         let control = control::Server::start(dir, monitor.clone()).inspect_err(|error| {
             tracing::warn!("`potluck status` will not find this daemon: {error}");
         });

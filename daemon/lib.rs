@@ -9,6 +9,7 @@ pub mod failure;
 pub mod folder;
 pub mod group;
 mod host;
+mod http;
 mod logging;
 pub mod net;
 mod progress;

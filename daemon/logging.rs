@@ -1,18 +1,69 @@
 //! Logs go to standard error, filtered by `RUST_LOG`.
 
-use std::io::IsTerminal;
+use std::io::{self, IsTerminal, Write};
+use std::sync::OnceLock;
 
 use tracing_subscriber::EnvFilter;
+use tracing_subscriber::field::MakeExt;
+use tracing_subscriber::fmt::format::debug_fn;
+
+use crate::progress::above_the_bar;
+use crate::terminal::escaped;
 
 /// The libraries' own warnings are about single packets and connections, which potluck retries.
 const DEFAULT_FILTER: &str = "off,potluck=info";
 
-pub fn start() {
-    let filter = EnvFilter::try_from_default_env().unwrap_or_else(|_| DEFAULT_FILTER.into());
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(std::io::stderr)
-        .with_ansi(std::io::stderr().is_terminal())
-        .with_target(false)
-        .init();
+static FORMAT: OnceLock<Format> = OnceLock::new();
+
+#[derive(Clone, Copy, Default, PartialEq, clap::ValueEnum)]
+pub enum Format {
+    #[default]
+    Text,
+    Json,
+}
+
+pub fn start(format: Format) {
+    let wanted = std::env::var(EnvFilter::DEFAULT_ENV).ok().filter(|text| !text.trim().is_empty());
+    let (filter, mistake) = match EnvFilter::try_new(wanted.as_deref().unwrap_or(DEFAULT_FILTER)) {
+        Ok(filter) => (filter, None),
+        Err(mistake) => (DEFAULT_FILTER.into(), Some(mistake)),
+    };
+    let logger = tracing_subscriber::fmt().with_env_filter(filter).with_writer(|| Stderr);
+    match FORMAT.get_or_init(|| format) {
+        Format::Json => logger.json().flatten_event(true).init(),
+        Format::Text => {
+            // Escaping here keeps a name from faking a line, whoever logs it.
+            let fields = debug_fn(|line, field, value| {
+                let value = escaped(&format!("{value:?}"));
+                match field.name() {
+                    "message" => write!(line, "{value}"),
+                    name => write!(line, "{name}={value}"),
+                }
+            });
+            let has_colour = io::stderr().is_terminal() && std::env::var_os("NO_COLOR").is_none();
+            logger.with_ansi(has_colour).with_target(false).fmt_fields(fields.delimited(" ")).init()
+        }
+    }
+    if let Some(mistake) = mistake {
+        tracing::warn!("ignoring RUST_LOG: {mistake}. Write a filter such as potluck=debug");
+    }
+}
+
+/// Whether every line on standard error should be JSON.
+pub fn is_json() -> bool {
+    FORMAT.get() == Some(&Format::Json)
+}
+
+struct Stderr;
+
+impl Write for Stderr {
+    /// Never fails: the logger would report that on standard error too, and panic.
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        above_the_bar(|| io::stderr().write_all(line)).ok();
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
 }

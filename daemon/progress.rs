@@ -1,15 +1,25 @@
 //! Shows how far a transfer has come: a bar on a terminal, and plain lines elsewhere.
 
-use std::io::IsTerminal;
+use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-use indicatif::{DecimalBytes, ProgressBar, ProgressStyle};
+use indicatif::{DecimalBytes, MultiProgress, ProgressBar, ProgressStyle};
 use serde::{Deserialize, Serialize};
+
+use crate::logging;
 
 pub const REFRESH: Duration = Duration::from_millis(200);
 const LINE_INTERVAL: Duration = Duration::from_secs(2);
 const BAR: &str = "{msg} [{wide_bar}] {decimal_bytes} of {decimal_total_bytes}, \
                    {decimal_bytes_per_sec}, {eta} left";
+
+/// Holds whatever bar is on the terminal, so that a log line can lift it.
+static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
+
+/// Takes the bar off the terminal while `write` runs, and draws it again below.
+pub fn above_the_bar<T>(write: impl FnOnce() -> T) -> T {
+    BARS.suspend(write)
+}
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Progress {
@@ -25,8 +35,8 @@ pub enum Display {
 
 impl Default for Display {
     fn default() -> Self {
-        match std::io::stderr().is_terminal() {
-            true => Self::Bar(ProgressBar::new(0)),
+        match !BARS.is_hidden() && !logging::is_json() {
+            true => Self::Bar(BARS.add(ProgressBar::new(0))),
             false => Self::Lines { shown: Progress::default(), at: Instant::now() },
         }
     }
@@ -41,6 +51,10 @@ impl Display {
                 if let Ok(style) = ProgressStyle::with_template(template) {
                     bar.set_style(style.progress_chars("=> "));
                 }
+                if bar.position() == 0 {
+                    // Time spent scanning and waiting says nothing of the rate.
+                    bar.reset_eta();
+                }
                 bar.set_length(*total_bytes);
                 bar.set_position(*done_bytes);
                 bar.set_message(activity.clone());
@@ -50,6 +64,9 @@ impl Display {
                 if is_new_activity || (*shown != progress && at.elapsed() >= LINE_INTERVAL) {
                     let (done, total) = (DecimalBytes(*done_bytes), DecimalBytes(*total_bytes));
                     match total_bytes {
+                        _ if logging::is_json() => {
+                            tracing::info!(done_bytes, total_bytes, "{activity}");
+                        }
                         0 => eprintln!("{activity}"),
                         _ => eprintln!("{activity}: {done} of {total}"),
                     }
@@ -64,6 +81,7 @@ impl Drop for Display {
     fn drop(&mut self) {
         if let Self::Bar(bar) = self {
             bar.finish_and_clear();
+            BARS.remove(bar);
         }
     }
 }

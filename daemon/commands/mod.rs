@@ -13,6 +13,7 @@ mod verify;
 use clap::{Parser, Subcommand};
 
 use crate::failure::Failure;
+use crate::logging;
 
 /// Keeps a folder identical on many hosts, with the fewest bytes on the wire.
 #[derive(Parser)]
@@ -20,6 +21,10 @@ use crate::failure::Failure;
 pub struct Cli {
     #[command(subcommand)]
     command: Command,
+    /// How logs on standard error look; RUST_LOG chooses what is logged
+    #[arg(long, global = true, value_name = "FORMAT", value_enum, default_value_t)]
+    #[arg(help_heading = "Logs")]
+    log_format: logging::Format,
 }
 
 #[derive(Subcommand)]
@@ -48,7 +53,7 @@ enum Command {
 
 impl Cli {
     pub fn run(self) -> Result<(), Failure> {
-        crate::logging::start();
+        logging::start(self.log_format);
         match self.command {
             Command::Demo(args) => block_on(demo::run(args)),
             Command::Secret => secret::run(),

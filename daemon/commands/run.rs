@@ -1,7 +1,8 @@
 //! `potluck run`: keep a changing folder in sync.
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
 use potluck_store::Options;
@@ -10,8 +11,9 @@ use super::network::NetworkArgs;
 use crate::engine::Role;
 use crate::failure::Failure;
 use crate::host::{Host, interruption, store_options};
-use crate::status::{Monitor, Status};
-use crate::terminal::{escaped, print_json};
+use crate::http;
+use crate::status::{Monitor, Narrator};
+use crate::terminal::print_json;
 use crate::units::parse_duration;
 use crate::watch::Watcher;
 
@@ -21,6 +23,9 @@ const NARRATION_INTERVAL: Duration = Duration::from_secs(1);
 pub struct Args {
     /// The folder
     dir: PathBuf,
+    /// Serve a read-only status page, /metrics and /healthz on this TCP address
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = parse_http_address)]
+    http: Option<SocketAddr>,
     /// Print the status as a line of JSON whenever it changes
     #[arg(long)]
     json: bool,
@@ -36,11 +41,16 @@ pub struct Args {
 
 pub async fn run(args: Args) -> Result<(), Failure> {
     let (interrupted, settings) = (interruption()?, args.network.settings()?);
+    let server = args.http.map(http::Server::bind).transpose().map_err(Failure::usage)?;
     let watcher = Watcher::start(&args.dir);
     let options = Options { trash_retention: args.keep_trash, ..store_options() };
-    let role = Role { quorum: None, watching: false };
+    let role = Role { quorum: None, watching: server.is_some() };
     let mut host = Host::start(&args.dir, options, &settings, role)?;
-    tracing::info!("syncing {} as {}", args.dir.display(), escaped(&settings.name));
+    tracing::info!("syncing {} as {}", args.dir.display(), settings.name);
+    if let Some(server) = server {
+        tracing::info!("the status page is at http://{}/", server.address);
+        tokio::spawn(server.run(host.monitor.clone()));
+    }
     tokio::spawn(watcher.run(host.folder.clone(), args.rescan));
     tokio::spawn(narrate(host.monitor.clone(), args.json));
     let result = tokio::select! {
@@ -52,37 +62,34 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     result.map_err(|why| Failure::failed(anyhow!(why)))
 }
 
-/// Logs what an operator would want to know of, once each.
-async fn narrate(monitor: Monitor, as_json: bool) {
-    let mut before: Option<Status> = None;
-    while let Some(now) = monitor.status().await {
-        let news = |list: fn(&Status) -> &Vec<String>| {
-            let is_new = |item: &&String| before.as_ref().is_none_or(|b| !list(b).contains(item));
-            list(&now).iter().filter(is_new).map(|item| escaped(item)).collect::<Vec<_>>()
-        };
-        let (errors, conflicts) = (news(|status| &status.errors), news(|status| &status.conflicts));
-        errors.iter().for_each(|error| tracing::warn!("{error}"));
-        conflicts.iter().for_each(|path| tracing::warn!("conflict: kept both, see {path}"));
-        news(|status| &status.notices).iter().for_each(|notice| tracing::info!("{notice}"));
+fn parse_http_address(text: &str) -> Result<SocketAddr, String> {
+    let text = text.trim().replacen("localhost:", "127.0.0.1:", 1);
+    text.parse().map_err(|_| {
+        "write 127.0.0.1:8400 to serve this machine alone, or 0.0.0.0:8400 to serve all".into()
+    })
+}
 
-        let gist = |s: &Status| {
-            (s.leader.clone(), s.peers.len(), s.in_sync, s.received_bytes * u64::from(s.in_sync))
-        };
-        let has_changed = before.as_ref().map(gist) != Some(gist(&now));
-        if has_changed && !now.scanning {
+async fn narrate(monitor: Monitor, as_json: bool) {
+    let (mut narrator, mut last_gist) = (Narrator::default(), None);
+    while let Some(status) = monitor.status().await {
+        let has_news = narrator.tell(Instant::now(), &status);
+        let received = status.in_sync.then_some(status.received_bytes);
+        let gist = Some((status.leader.clone(), status.peers.len(), status.scanning, received));
+        let has_changed = gist != last_gist;
+        if has_changed && !status.scanning {
             tracing::info!(
-                peers = now.peers.len(),
-                leader = now.leader.as_deref(),
-                files = now.files,
-                missing_bytes = now.missing_bytes,
+                peers = status.peers.len(),
+                leader = status.leader.as_deref(),
+                files = status.files,
+                missing_bytes = status.missing_bytes,
                 "{}",
-                if now.in_sync { "in sync" } else { "syncing" }
+                status.summary()
             );
         }
-        if as_json && (has_changed || errors.len() + conflicts.len() > 0) {
-            print_json(&now).ok();
+        if as_json && (has_changed || has_news) {
+            print_json(&status).ok();
         }
-        before = Some(now);
+        last_gist = gist;
         tokio::time::sleep(NARRATION_INTERVAL).await;
     }
 }

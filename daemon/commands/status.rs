@@ -7,6 +7,7 @@ use indicatif::DecimalBytes;
 
 use crate::control;
 use crate::failure::Failure;
+use crate::folder::STATE_FOLDER;
 use crate::status::Status;
 use crate::terminal::{escaped, print, print_json};
 
@@ -17,33 +18,39 @@ pub struct Args {
     /// Print it as JSON
     #[arg(long)]
     json: bool,
+    /// Exit with 0 only if the folder is scanned and in sync, with no errors; else with 1
+    #[arg(long)]
+    check: bool,
+    /// With --check, also require this many other hosts
+    #[arg(long, value_name = "N", requires = "check", default_value_t = 0)]
+    peers: usize,
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
-    let status = control::status(&args.dir)?.ok_or_else(|| {
+    // A health check may run before the daemon has made its state, and Docker reserves exit code 2.
+    let is_too_early = args.check && !args.dir.join(STATE_FOLDER).exists();
+    let status = if is_too_early { None } else { control::status(&args.dir)? };
+    let status = status.ok_or_else(|| {
         let dir = args.dir.display();
         Failure::failed(anyhow!("no daemon is syncing {dir}. Start one with `potluck run {dir}`"))
     })?;
-    if args.json { print_json(&status) } else { print(&describe(&status)) }
+    if args.json {
+        print_json(&status)?;
+    }
+    if args.check {
+        status.check(args.peers).map_err(|why| Failure::failed(anyhow!(why)))?;
+    }
+    match args {
+        Args { json: true, .. } => Ok(()),
+        Args { check: true, .. } => print(&(status.summary() + "\n")),
+        _ => print(&describe(&status)),
+    }
 }
 
 fn describe(status: &Status) -> String {
-    let state = match status {
-        Status { scanning: true, .. } => {
-            format!("scanning, {} read", DecimalBytes(status.hashed_bytes))
-        }
-        Status { in_sync: true, peers, .. } if peers.is_empty() => {
-            "alone: no peer is connected".into()
-        }
-        Status { in_sync: true, .. } => "in sync".into(),
-        Status { pending_files: 0, missing_bytes: 0, errors, .. } if errors.is_empty() => {
-            "complete here; waiting for other hosts".into()
-        }
-        _ => "not in sync".into(),
-    };
     let mut lines = vec![
         format!("Host     {}", status.name),
-        format!("State    {state}"),
+        format!("State    {}", status.summary()),
         format!("Leader   {}", status.leader.as_deref().unwrap_or("being elected")),
         format!("Folder   {} files, {}", status.files, DecimalBytes(status.bytes)),
         format!(
@@ -51,7 +58,19 @@ fn describe(status: &Status) -> String {
             DecimalBytes(status.missing_bytes),
             status.pending_files
         ),
+        format!(
+            "Traffic  {} sent, {} received",
+            DecimalBytes(status.sent_bytes),
+            DecimalBytes(status.received_bytes)
+        ),
     ];
+    if status.unicast_bytes > 0 {
+        lines.push(format!(
+            "Cluster  {} planned, where unicast would send {}",
+            DecimalBytes(status.planned_bytes),
+            DecimalBytes(status.unicast_bytes)
+        ));
+    }
     let peers = status.peers.iter().map(|peer| {
         let address = peer.address.map(|address| address.to_string()).unwrap_or_default();
         format!("{:<20} {address:<22} {}", peer.name, peer.carrier)
@@ -60,6 +79,7 @@ fn describe(status: &Status) -> String {
         ("Peers", &peers.collect()),
         ("Conflicts", &status.conflicts),
         ("Errors", &status.errors),
+        ("Diagnosis", &status.advice().cloned().collect()),
         ("Notices", &status.notices),
     ];
     for (title, items) in sections.into_iter().filter(|(_, items)| !items.is_empty()) {

@@ -1,26 +1,24 @@
 //! The state of a running host, as `potluck status` shows it.
 
+mod diagnosis;
+mod hosts;
+mod monitor;
+mod narrator;
+mod peers;
+
 use std::net::SocketAddr;
 
+use indicatif::DecimalBytes;
 use potluck_protocol::wire::Card;
 use serde::{Deserialize, Serialize};
 
-use crate::engine::{NetworkState, Observer};
-use crate::folder::{Folder, FolderState};
-
-/// Looks into a running host.
-#[derive(Clone)]
-pub struct Monitor {
-    pub network: Observer,
-    pub folder: Folder,
-}
-
-impl Monitor {
-    /// `None` once the host has stopped.
-    pub async fn status(&self) -> Option<Status> {
-        Some(Status::of(&self.network.state().await?, &self.folder.state()))
-    }
-}
+pub use self::diagnosis::{Diagnosis, Kind};
+pub use self::hosts::HostState;
+pub use self::monitor::{Monitor, Snapshot};
+pub use self::narrator::Narrator;
+use self::peers::NamedPeer;
+use crate::engine::NetworkState;
+use crate::folder::FolderState;
 
 #[derive(Serialize, Deserialize)]
 pub struct Status {
@@ -40,10 +38,16 @@ pub struct Status {
     pub conflicts: Vec<String>,
     pub errors: Vec<String>,
     pub notices: Vec<String>,
+    /// Why syncing is slow, stuck or saving nothing.
+    pub diagnoses: Vec<Diagnosis>,
     /// Since this daemon started.
     pub hashed_bytes: u64,
     pub received_bytes: u64,
     pub sent_bytes: u64,
+    /// The whole cluster's, as in a report.
+    pub planned_bytes: u64,
+    pub unicast_bytes: u64,
+    pub multicast_bytes: u64,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -56,6 +60,10 @@ pub struct Peer {
 
 impl Status {
     pub fn of(network: &NetworkState, folder: &FolderState) -> Self {
+        Self::expecting(&[], network, folder)
+    }
+
+    fn expecting(named: &[NamedPeer], network: &NetworkState, folder: &FolderState) -> Self {
         let (view, store) = (&network.view, folder.status.clone().unwrap_or_default());
         let peer = |card: &Card| Peer {
             name: card.name.clone(),
@@ -65,7 +73,11 @@ impl Status {
         let mut peers: Vec<Peer> =
             view.roster.iter().filter(|card| card.id != network.me.id).map(peer).collect();
         peers.sort_by(|a, b| (&a.name, a.address).cmp(&(&b.name, b.address)));
-        let refused = network.rejections.iter().map(|(at, why)| format!("{at} was refused: {why}"));
+        let diagnoses = diagnosis::diagnose(network, named);
+        // A stranger must not make a working cluster look ill. A host that is alone is the stranger.
+        let refused = (diagnoses.iter())
+            .filter(|diagnosis| diagnosis.kind.is_refusal() && peers.is_empty())
+            .map(|diagnosis| diagnosis.message.clone());
         let mut errors: Vec<String> = (folder.error.iter().cloned())
             .chain(store.errors.iter().map(ToString::to_string))
             .chain(refused)
@@ -91,9 +103,50 @@ impl Status {
             conflicts: store.conflicts.iter().map(|path| path.display().to_string()).collect(),
             errors,
             notices: store.notices.iter().map(ToString::to_string).collect(),
+            diagnoses,
             hashed_bytes: folder.hashed_bytes,
             received_bytes: folder.received_bytes,
             sent_bytes: network.sent_bytes(),
+            planned_bytes: view.totals.planned_bytes,
+            unicast_bytes: view.totals.unicast_bytes,
+            multicast_bytes: view.totals.multicast_bytes,
         }
+    }
+
+    /// The state in a few words.
+    pub fn summary(&self) -> String {
+        match self {
+            Self { scanning: true, .. } => {
+                format!("scanning, {} read", DecimalBytes(self.hashed_bytes))
+            }
+            Self { in_sync: true, .. } if self.peers.is_empty() => {
+                "alone: no peer is connected".into()
+            }
+            Self { in_sync: true, .. } if self.errors.is_empty() => "in sync".into(),
+            Self { in_sync: true, .. } => "in sync, with errors".into(),
+            Self { pending_files: 0, missing_bytes: 0, .. } if self.errors.is_empty() => {
+                "complete here; waiting for other hosts".into()
+            }
+            _ => "not in sync".into(),
+        }
+    }
+
+    /// Passes if the folder is scanned and in sync with that many peers, and nothing is in error.
+    pub fn check(&self, least_peers: usize) -> Result<(), String> {
+        if !self.errors.is_empty() {
+            Err(format!("errors: {}; see `potluck status`", self.errors.len()))
+        } else if self.scanning || !self.in_sync {
+            Err(self.summary())
+        } else if self.peers.len() < least_peers {
+            Err(format!("only {} of {least_peers} peers are connected", self.peers.len()))
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The diagnoses that are not among the errors as well.
+    pub fn advice(&self) -> impl Iterator<Item = &String> {
+        let messages = self.diagnoses.iter().map(|diagnosis| &diagnosis.message);
+        messages.filter(|message| !self.errors.contains(message))
     }
 }

@@ -1,0 +1,78 @@
+//! Logs what an operator would want to know of, once each.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use super::{Kind, Status};
+
+#[derive(Default)]
+pub struct Narrator {
+    told: BTreeSet<String>,
+    /// Each present diagnosis, and when to log it. `None` once it is logged.
+    due: BTreeMap<(Kind, Vec<String>), Option<Instant>>,
+}
+
+impl Narrator {
+    /// Returns whether there was anything new.
+    pub fn tell(&mut self, now: Instant, status: &Status) -> bool {
+        let (warnings, remarks) = self.news(now, status);
+        warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        remarks.iter().for_each(|remark| tracing::info!("{remark}"));
+        !warnings.is_empty() || !remarks.is_empty()
+    }
+
+    fn news(&mut self, now: Instant, status: &Status) -> (Vec<String>, Vec<String>) {
+        // The link that is refused logs that itself, at once.
+        let is_diagnosed = |error: &&String| status.diagnoses.iter().any(|d| d.message == **error);
+        let errors = status.errors.iter().filter(|error| !is_diagnosed(error)).cloned();
+        let conflicts = status.conflicts.iter().map(|p| format!("conflict: kept both, see {p}"));
+        let mut warnings: Vec<String> = errors.chain(conflicts).collect();
+        let mut remarks = status.notices.clone();
+        let present = warnings.iter().chain(&remarks).cloned().collect();
+        let told = std::mem::replace(&mut self.told, present);
+        warnings.retain(|warning| !told.contains(warning));
+        remarks.retain(|remark| !told.contains(remark));
+
+        let before = std::mem::take(&mut self.due);
+        for diagnosis in status.diagnoses.iter().filter(|d| !d.kind.is_refusal()) {
+            let key = (diagnosis.kind, diagnosis.hosts.clone());
+            let mut due = before.get(&key).copied().unwrap_or(Some(now + grace(diagnosis.kind)));
+            if due.take_if(|due| now >= *due).is_some() {
+                let is_routine = matches!(diagnosis.kind, Kind::Waiting | Kind::NoSaving);
+                if is_routine { &mut remarks } else { &mut warnings }
+                    .push(diagnosis.message.clone());
+            }
+            self.due.insert(key, due);
+        }
+        (warnings, remarks)
+    }
+}
+
+/// How long a state must last to be worth a line. Most are normal while hosts start.
+fn grace(kind: Kind) -> Duration {
+    Duration::from_secs(match kind {
+        Kind::Waiting => 10,
+        _ => 3,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::folder::FolderState;
+    use crate::status::diagnosis::tests::cluster;
+
+    #[test]
+    fn a_diagnosis_is_told_once_it_has_lasted_and_again_if_it_returns() {
+        let well = Status::of(&cluster(3), &FolderState::default());
+        let mut network = cluster(3);
+        network.view.reach.pop();
+        let ill = Status::of(&network, &FolderState::default());
+        let (mut narrator, start) = (Narrator::default(), Instant::now());
+        let states = [&ill, &well, &ill, &ill, &ill, &ill, &well, &ill, &ill, &ill];
+        let told = (0..).zip(states).map(|(step, status)| {
+            narrator.news(start + step * Duration::from_secs(2), status).0.len()
+        });
+        assert_eq!(told.collect::<Vec<_>>(), [0, 0, 0, 0, 1, 0, 0, 0, 0, 1]);
+    }
+}
