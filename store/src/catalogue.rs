@@ -11,7 +11,7 @@ use crate::model::entry::Entry;
 use crate::model::path;
 use crate::model::slot::{Local, MAX_SIBLINGS, Slot, State};
 use crate::pages::User;
-use crate::store::SAVE_AT_BYTES;
+
 use crate::{Error, RecordId, Store};
 
 /// How the set of records has changed, each list in order.
@@ -97,7 +97,7 @@ impl Store {
     /// touched. A bad record is skipped, with a notice in the status.
     pub fn merge(&mut self, records: &[impl AsRef<[u8]>], now: SystemTime) -> Result<(), Error> {
         self.begin(now)?;
-        if self.index.unsaved_bytes() >= 2 * SAVE_AT_BYTES {
+        if self.index.unsaved_bytes() >= 2 * self.unsaved_limit() {
             // Saving has been failing, and memory is no place to keep more.
             self.save()?;
         }

@@ -76,6 +76,12 @@ pub(crate) struct Location {
     pub holder: Option<(ContentId, Stat)>,
 }
 
+impl Location {
+    fn is_as_indexed(&self, found: io::Result<Stat>) -> bool {
+        found.is_ok_and(|found| self.holder.is_none_or(|(_, stamp)| stamp == found))
+    }
+}
+
 pub(crate) fn encode_extent(offset: u64, length: u32) -> Vec<u8> {
     let mut row = Vec::with_capacity(12);
     put_number(&mut row, offset);
@@ -164,15 +170,11 @@ impl Store {
         find(&self.index, chunk, Some).is_some()
     }
 
-    fn is_as_indexed(&self, location: &Location, found: io::Result<Stat>) -> bool {
-        found.is_ok_and(|found| location.holder.is_none_or(|(_, stamp)| stamp == found))
-    }
-
     fn has_unchanged_copy(&mut self, chunk: &ChunkKey, last_checked: &mut Option<Place>) -> bool {
         let index = self.index.clone();
         let copy = find(&index, chunk, |location| {
             if last_checked.as_ref() == Some(&location.place)
-                || self.is_as_indexed(&location, self.disk.stat(&location.place.path()))
+                || location.is_as_indexed(self.disk.stat(&location.place.path()))
             {
                 return Some(location.place);
             }
@@ -197,7 +199,7 @@ impl Store {
             }
             match &location.place {
                 Place::Folder(path)
-                    if file.is_some_and(|file| self.is_as_indexed(&location, file.stat())) =>
+                    if file.is_some_and(|file| location.is_as_indexed(file.stat())) =>
                 {
                     self.note_damage(path, &[*chunk]);
                 }

@@ -60,6 +60,8 @@ mod scrub;
 mod staging;
 mod status;
 mod store;
+#[cfg(test)]
+mod tests;
 mod text;
 mod trash;
 mod wants;

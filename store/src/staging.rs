@@ -156,6 +156,7 @@ impl Store {
     ) -> io::Result<Assembly> {
         let path = layout::stage_path(stage);
         if let Content::Link(link) = &target.content {
+            self.disk.ensure_directory(layout::STAGING)?;
             present(self.disk.remove_file(&path))?;
             self.disk.make_link(&path, link)?;
             return self.disk.stat(&path).map(Assembly::Complete);

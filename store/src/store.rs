@@ -27,8 +27,9 @@ use crate::staging::Staging;
 use crate::status::Tally;
 use crate::{Error, FORMAT_VERSION, OpenError};
 
-/// Changes to the index are saved when this many have gathered in memory.
-pub(crate) const SAVE_AT_BYTES: usize = 12 << 20;
+const MIN_UNSAVED_BYTES: u64 = 10 << 20;
+const MAX_UNSAVED_BYTES: u64 = 64 << 20;
+const UNSAVED_BYTES_A_PATH: u64 = 256;
 const MAX_FORMAT_BYTES: u64 = 64;
 
 /// How to open a store.
@@ -176,9 +177,7 @@ impl Store {
                 .is_some_and(|local| matches!(local.state, State::Present | State::Stale));
             if is_on_disk && path::parent(&path) != checked_parent {
                 checked_parent = path::parent(&path).to_vec();
-                if !checked_parent.is_empty() && !self.slot(&checked_parent).has_local_directory() {
-                    self.rescans.add_emptied(&checked_parent);
-                }
+                self.check_for_parent(&path);
             }
 
             slot.entries.iter().for_each(|entry| self.changes.add(entry.id(&path)));
@@ -239,9 +238,17 @@ impl Store {
         }
     }
 
+    /// How much may gather in memory before it is saved. Rows keyed by hashes touch pages all over
+    /// the index, so a larger index needs larger saves if time is to stay linear.
+    pub(crate) fn unsaved_limit(&self) -> usize {
+        let paths = self.tally.files.saturating_add(self.tally.pending);
+        paths.saturating_mul(UNSAVED_BYTES_A_PATH).clamp(MIN_UNSAVED_BYTES, MAX_UNSAVED_BYTES)
+            as usize
+    }
+
     /// Bounds memory. Call it only where the stored rows agree with each other.
     pub(crate) fn save_if_large(&mut self) {
-        if self.index.unsaved_bytes() >= SAVE_AT_BYTES && self.tally.save_error.is_none() {
+        if self.index.unsaved_bytes() >= self.unsaved_limit() && self.tally.save_error.is_none() {
             self.try_save();
         }
     }

@@ -106,14 +106,17 @@ impl Store {
 
     /// Like `take_on`, for a slot that was stored under rules that may have been different.
     pub(crate) fn take_up(&mut self, path: &[u8], slot: Slot) {
-        let tracked = slot.local.as_ref().is_some_and(|local| local.state != State::Ignored);
-        if tracked && self.rules.ignores_slot(path, &slot) {
-            self.edit_slot(path, |slot| {
+        let was_ignored = slot.local.as_ref().map(|local| local.state == State::Ignored);
+        let is_ignored = self.rules.ignores_slot(path, &slot);
+        if was_ignored == Some(false) && is_ignored {
+            return self.edit_slot(path, |slot| {
                 slot.local.iter_mut().for_each(|local| local.state = State::Ignored)
             });
-        } else {
-            self.take_on(path, &slot);
         }
+        if was_ignored == Some(true) && !is_ignored {
+            self.check_for_parent(path);
+        }
+        self.take_on(path, &slot);
     }
 
     /// Starts whatever work the slot calls for.

@@ -23,8 +23,9 @@ use crate::{Error, Store};
 const MAX_BATCH_PATHS: usize = 4096;
 /// How much one commit copies from local files.
 const MAX_COPIED_BYTES: u64 = 64 << 20;
-/// While work remains, the index is saved no more often than this.
+/// While work remains, saves are this far apart, and further in a large folder.
 const SAVE_INTERVAL: Duration = Duration::from_secs(2);
+const FILES_PER_SAVE_INTERVAL: u64 = 50_000;
 
 /// A path whose turn has come.
 struct Step {
@@ -84,7 +85,9 @@ impl Store {
         let is_done = has_work && self.tally.pending == 0;
         self.drop_spares(is_done);
         let has_unsaved = self.index.unsaved_bytes() > 0 || self.tally.save_error.is_some();
-        let is_overdue = has_unsaved && self.now.abs_diff(self.last_save) >= SAVE_INTERVAL;
+        let interval =
+            SAVE_INTERVAL * (1 + (self.tally.files / FILES_PER_SAVE_INTERVAL).min(14) as u32);
+        let is_overdue = has_unsaved && self.now.abs_diff(self.last_save) >= interval;
         if is_done || is_overdue || (has_work && self.has_unsaved_edits) {
             self.try_save();
         }

@@ -85,9 +85,7 @@ pub trait Disk: Send + Sync {
     fn exchange(&self, first: &[u8], second: &[u8]) -> io::Result<()>;
     fn set_mode(&self, path: &[u8], mode: u32) -> io::Result<()>;
     fn set_mtime(&self, path: &[u8], mtime: Time) -> io::Result<()>;
-    /// Makes a file's data and attributes, or a directory's names, survive a power cut.
-    fn flush(&self, path: &[u8]) -> io::Result<()>;
-    /// Has the effect of `flush` on each path, at less cost when there are many.
+    /// Makes files' data and attributes, and directories' names, survive a power cut.
     fn flush_many(&self, paths: &[Vec<u8>]) -> io::Result<()>;
     /// Whether the folder's name still leads to the directory that was opened.
     fn is_attached(&self) -> bool;

@@ -118,6 +118,17 @@ impl RealDisk {
         })
     }
 
+    fn flush(&self, path: &[u8]) -> io::Result<()> {
+        match self.open_beneath(path, READ) {
+            Err(Errno::ACCESS | Errno::NXIO) => self.flush_filesystem(),
+            opened => match fs::fsync(opened.map_err(to_io)?) {
+                // Some network filesystems have no flush for directories.
+                Err(Errno::INVAL) => Ok(()),
+                flushed => Ok(flushed?),
+            },
+        }
+    }
+
     fn flush_filesystem(&self) -> io::Result<()> {
         #[cfg(target_os = "linux")]
         fs::syncfs(&self.root)?;
@@ -210,26 +221,15 @@ impl Disk for RealDisk {
             .map_err(to_io)
     }
 
-    fn flush(&self, path: &[u8]) -> io::Result<()> {
-        match self.open_beneath(path, READ) {
-            Err(Errno::ACCESS | Errno::NXIO) => self.flush_filesystem(),
-            opened => match fs::fsync(opened.map_err(to_io)?) {
-                // Some network filesystems have no flush for directories.
-                Err(Errno::INVAL) => Ok(()),
-                flushed => Ok(flushed?),
-            },
-        }
-    }
-
     fn flush_many(&self, paths: &[Vec<u8>]) -> io::Result<()> {
         #[cfg(target_os = "linux")]
         if paths.len() >= FLUSH_ALL_FROM {
             return self.flush_filesystem();
         }
-        for path in paths {
-            if present(self.flush(path))?.is_none() {
-                // It has been moved or removed, and that has to last in its place.
-                return self.flush_filesystem();
+        for mut path in paths.iter().map(Vec::as_slice) {
+            // If it has been removed, that is what has to last.
+            while present(self.flush(path))?.is_none() && !path.is_empty() {
+                path = path::parent(path);
             }
         }
         Ok(())

@@ -99,6 +99,14 @@ impl Store {
         self.publish().and(attached)
     }
 
+    /// Scans walk down from directories, so they have to be told of a path that has lost its own.
+    pub(crate) fn check_for_parent(&mut self, path: &[u8]) {
+        let parent = path::parent(path);
+        if !parent.is_empty() && !self.slot(parent).has_local_directory() {
+            self.rescans.add_emptied(parent);
+        }
+    }
+
     pub(crate) fn rescan_if_due(&mut self) -> Result<(), Error> {
         if self.rescans.paths.is_empty() || self.now < self.rescans.due {
             return Ok(());

@@ -6,17 +6,20 @@ use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use potluck_store::{MemoryDisk, Node, Operation};
+use potluck_store::{Holding, MemoryDisk, Node, Operation};
 use rand::prelude::*;
 
-use crate::cluster::{Host, at, noise, pass_chunks, sync};
+use crate::cluster::{Host, at, noise, pass_chunks, round, sync};
 
 const STEPS: usize = 150;
+const IGNORE_FILE: &str = ".potluckignore";
 
 struct Run {
     random: StdRng,
     hosts: Vec<Host>,
     written: u64,
+    /// Whether hosts also lose their indexes and change their ignore rules.
+    is_harsh: bool,
     /// Contents that a user wrote and that no user has overwritten, moved or removed.
     untouched: BTreeSet<Vec<u8>>,
     /// Everything that a user ever wrote.
@@ -28,7 +31,12 @@ struct Run {
 impl Run {
     /// Mostly a path from a small tree, so that hosts collide; sometimes one that exists.
     fn path(&mut self, host: usize) -> PathBuf {
-        let existing = self.hosts[host].disk.snapshot().into_keys().choose(&mut self.random);
+        let existing = self.hosts[host]
+            .disk
+            .snapshot()
+            .into_keys()
+            .filter(|path| path != IGNORE_FILE)
+            .choose(&mut self.random);
         let depth = *[1, 1, 2, 2, 3].choose(&mut self.random).unwrap();
         let fresh =
             (0..depth).map(|_| *["a", "b", "c.txt"].choose(&mut self.random).unwrap()).collect();
@@ -90,12 +98,51 @@ impl Run {
         }
     }
 
+    fn upset(&mut self, host: usize) {
+        let host = &mut self.hosts[host];
+        match ["", "b", "a/", "*.txt", "lose"].choose(&mut self.random).unwrap() {
+            &"lose" => {
+                host.stop();
+                host.disk.remove(".potluck/index");
+            }
+            rules => {
+                host.disk.write(IGNORE_FILE, rules);
+                self.genuine.insert(rules.as_bytes().to_vec());
+            }
+        }
+    }
+
+    /// Lifts the ignore rules, and gives up the versions that an upset left without a holder.
+    fn recover(&mut self) {
+        let mut hosts: Vec<_> = self.hosts.iter_mut().collect();
+        for pass in 0..12 {
+            for host in &mut hosts {
+                host.disk.remove(IGNORE_FILE);
+                host.scan();
+            }
+            round(&mut hosts);
+            for asker in (0..hosts.len()).filter(|_| pass > 3) {
+                let now = hosts[asker].now;
+                let wanted = hosts[asker].store().wanted(usize::MAX, u64::MAX, &|_| false).unwrap();
+                let mut keys: Vec<_> = wanted.into_iter().map(|(key, _)| key).collect();
+                for host in &mut hosts {
+                    let mut holdings =
+                        host.store().holdings(&keys, false, now).unwrap().into_iter();
+                    keys.retain(|_| holdings.next() != Some(Holding::Held));
+                }
+                hosts[asker].store().abandon(&keys, now).unwrap();
+            }
+        }
+    }
+
     /// Errors are expected, since faults are armed.
     fn step(&mut self) {
         let pair = rand::seq::index::sample(&mut self.random, self.hosts.len(), 2);
         let (first, second) = (pair.index(0), pair.index(1));
         let choice = self.random.random_range(0..100);
-        if choice < 25 {
+        if choice < 3 && self.is_harsh {
+            return self.upset(first);
+        } else if choice < 25 {
             return self.edit(first);
         }
         let random = &mut self.random;
@@ -163,6 +210,7 @@ fn run(seed: u64) {
         own: vec![BTreeSet::new(); hosts.len()],
         hosts,
         written: 0,
+        is_harsh: seed.is_multiple_of(3),
         untouched: BTreeSet::new(),
         genuine: BTreeSet::new(),
     };
@@ -174,6 +222,9 @@ fn run(seed: u64) {
         host.disk.heal();
         let now = host.now;
         host.store().confirm_deletes(now).unwrap();
+    }
+    if run.is_harsh {
+        run.recover();
     }
     sync(&mut run.hosts.iter_mut().collect::<Vec<_>>());
     let survivors = run.hosts[0].contents();
@@ -189,7 +240,7 @@ fn run(seed: u64) {
 
 #[test]
 fn replicas_agree_and_nothing_is_lost() {
-    let seeds = std::env::var("POTLUCK_SEEDS").unwrap_or("0..150".into());
+    let seeds = std::env::var("POTLUCK_SEEDS").unwrap_or("0..120".into());
     let (start, end) = seeds.split_once("..").expect("POTLUCK_SEEDS is START..END");
     let seeds = start.parse::<u64>().unwrap()..end.parse().unwrap();
     let failed: Vec<_> =

@@ -6,6 +6,7 @@ mod convergence;
 mod crashes;
 mod faults;
 mod folder;
+mod format;
 mod fuzz;
 mod ignore;
 mod real_disk;

@@ -161,10 +161,6 @@ impl Disk for Mount {
         })
     }
 
-    fn flush(&self, path: &[u8]) -> io::Result<()> {
-        self.flush_many(&[path.to_vec()])
-    }
-
     fn flush_many(&self, paths: &[Vec<u8>]) -> io::Result<()> {
         if paths.is_empty() {
             return Ok(());
