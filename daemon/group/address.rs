@@ -37,6 +37,18 @@ pub struct Interface {
 impl Interface {
     const DEFAULT: Self = Self { address: Ipv4Addr::UNSPECIFIED, index: 0 };
 
+    /// The interfaces with an address of the same IP version as `group`, except loopback.
+    pub fn all(group: SocketAddr) -> Vec<Self> {
+        let addresses = if_addrs::get_if_addrs()
+            .unwrap_or_default()
+            .into_iter()
+            .map(|interface| interface.ip());
+        addresses
+            .filter(|local| local.is_ipv4() == group.is_ipv4())
+            .filter_map(|local| Self::find(local, group).ok())
+            .collect()
+    }
+
     /// The interface from which the host at `local` reaches `group`.
     pub fn find(local: IpAddr, group: SocketAddr) -> Result<Self, Error> {
         let local = local.to_canonical();

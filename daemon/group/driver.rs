@@ -26,6 +26,9 @@ const DROP_COUNT_INTERVAL: Duration = Duration::from_secs(1);
 /// How long to wait when the kernel's send buffer is full.
 const SEND_RETRY: Duration = Duration::from_millis(10);
 
+/// A shorter nap costs more than it saves.
+const MIN_NAP: Duration = Duration::from_micros(300);
+
 pub struct Driver {
     socket: GroupSocket,
     machine: Group,
@@ -38,6 +41,9 @@ pub struct Driver {
     outgoing: Vec<u8>,
     segment_size: usize,
     sent: usize,
+    /// Bytes with arrival times that were read in this turn, and when the previous turn ended.
+    timed_bytes: usize,
+    turn_ended_at: Instant,
     stats: Stats,
     drops_counted_at: Instant,
 }
@@ -66,6 +72,8 @@ impl Driver {
             outgoing: Vec::new(),
             segment_size: 0,
             sent: 0,
+            timed_bytes: 0,
+            turn_ended_at: Instant::now(),
             stats: Stats { receive_buffer, ..Stats::default() },
             drops_counted_at: Instant::now(),
         };
@@ -128,6 +136,7 @@ impl Driver {
         for (buffer, meta) in buffers.iter_mut().zip(&metas[..filled]) {
             let age = meta.timestamp.and_then(|timestamp| wall_clock.checked_sub(timestamp));
             let arrived = age.and_then(|age| now.checked_sub(age)).unwrap_or(now);
+            self.timed_bytes += if meta.timestamp.is_some() { meta.len } else { 0 };
             for datagram in buffer[..meta.len].chunks_mut(meta.stride.max(1)) {
                 self.machine.handle_datagram(now, datagram, arrived);
             }
@@ -169,18 +178,37 @@ impl Driver {
         *self.shared.stats.lock().unwrap_or_else(PoisonError::into_inner) = self.stats;
     }
 
+    /// How long to let datagrams gather. At the pace of the last turn, they fill little of the buffer.
+    fn nap(&mut self, now: Instant) -> Duration {
+        let turn = now - std::mem::replace(&mut self.turn_ended_at, now);
+        match std::mem::take(&mut self.timed_bytes) {
+            0 => Duration::ZERO,
+            bytes => {
+                let slack = self.machine.read_slack();
+                let turns = self.stats.receive_buffer as f64 / 16.0 / bytes as f64;
+                turn.min(slack).mul_f64(turns).min(slack)
+            }
+        }
+    }
+
     /// Sleeps until a datagram, a request or the deadline.
     fn wait(&mut self) {
+        let now = Instant::now();
+        let until_deadline = self.machine.poll_deadline().saturating_duration_since(now);
+        let nap = self.nap(now);
         let (interest, timeout) = if self.sent < self.outgoing.len() {
             (PollFlags::IN | PollFlags::OUT, SEND_RETRY)
+        } else if nap >= MIN_NAP {
+            (PollFlags::empty(), nap.min(until_deadline))
         } else {
-            (PollFlags::IN, self.machine.poll_deadline().saturating_duration_since(Instant::now()))
+            (PollFlags::IN, until_deadline)
         };
         let mut sources =
-            [PollFd::new(&self.socket, interest), PollFd::new(&self.wakes, PollFlags::IN)];
+            [PollFd::new(&self.wakes, PollFlags::IN), PollFd::new(&self.socket, interest)];
+        let watched = if interest.is_empty() { 1 } else { 2 };
         // An interruption only makes for one more turn of the loop.
-        let _ = poll(&mut sources, Timespec::try_from(timeout).ok().as_ref());
-        if !sources[1].revents().is_empty() {
+        let _ = poll(&mut sources[..watched], Timespec::try_from(timeout).ok().as_ref());
+        if !sources[0].revents().is_empty() {
             let _ = self.wakes.recv(&mut [0]);
             self.shared.is_woken.store(false, Ordering::SeqCst);
         }

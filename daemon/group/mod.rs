@@ -3,6 +3,8 @@
 mod address;
 mod driver;
 mod socket;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};

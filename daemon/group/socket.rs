@@ -27,7 +27,15 @@ pub struct GroupSocket {
 impl GroupSocket {
     pub fn open(local: IpAddr, group: SocketAddr, receive_buffer: usize) -> Result<Self, Error> {
         let interface = Interface::find(local, group)?;
-        Self::join(interface, group, receive_buffer).map_err(|cause| Error::Join { group, cause })
+        let join = |interface| Self::join(interface, group, receive_buffer);
+        join(interface).or_else(|cause| {
+            // An isolated network has no default route.
+            let others = if local.is_unspecified() { Interface::all(group) } else { Vec::new() };
+            others
+                .into_iter()
+                .find_map(|other| join(other).ok())
+                .ok_or(Error::Join { group, cause })
+        })
     }
 
     fn join(interface: Interface, group: SocketAddr, receive_buffer: usize) -> io::Result<Self> {

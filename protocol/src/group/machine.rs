@@ -18,7 +18,7 @@ use crate::HostId;
 
 /// Unless we are patient, a receiver is given up on once it has held up the rest for this many
 /// seconds. Time in which it does not is worth [`RECOVERY`] times as much.
-const MAX_OBSTRUCTION: f64 = 2.0;
+const MAX_OBSTRUCTION: f64 = 1.5;
 const RECOVERY: f64 = 4.0;
 
 /// One host's end of the group.
@@ -28,7 +28,7 @@ pub struct Group {
     pub(super) sealer: Sealer,
     pub(super) peers: BTreeMap<Alias, Peer>,
     members: BTreeSet<HostId>,
-    reach: Vec<HostId>,
+    pub(super) reach: Vec<HostId>,
     /// Introductions sent in search of hosts not yet heard, and when the next is due.
     pub(super) search: Option<(u32, Instant)>,
     pub(super) introduced_at: Instant,
@@ -83,7 +83,7 @@ impl Group {
             }
             Command::SetMaxRate(rate) => {
                 self.config.max_rate = rate;
-                self.pacer = Pacer::new(now);
+                self.pacer.next_at = now;
             }
         }
     }
@@ -98,6 +98,12 @@ impl Group {
     pub fn poll_deadline(&self) -> Instant {
         let timers = self.review_at.min(self.schedule.due());
         if self.may_send_shards() { timers.min(self.pacer.next_at) } else { timers }
+    }
+
+    /// How long datagrams may be left unread at no cost, if their arrival times are known. Reading
+    /// them in batches saves most of the wake-ups of a large group.
+    pub fn read_slack(&self) -> Duration {
+        (self.schedule.interval() / 8).min(Duration::from_millis(12))
     }
 
     /// Runs the timers that are due. It may be called at any time.
@@ -171,7 +177,7 @@ impl Group {
             }
             peer.benched_until.take_if(|until| *until <= now);
             peer.backlogged_until.take_if(|until| *until <= now);
-            let mut question = peer.next_question(2 * gap, is_awaited.then_some(patience));
+            let mut question = peer.next_question(gap, is_awaited.then_some(patience));
             if question.take_if(|at| *at <= now).is_some() {
                 peer.ask(now);
                 self.schedule.hurry(now);

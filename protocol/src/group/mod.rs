@@ -44,6 +44,7 @@ mod rate;
 mod receive;
 mod schedule;
 mod seal;
+mod straggler;
 mod transmit;
 mod wire;
 

@@ -86,6 +86,10 @@ impl Outbound {
         self.awaited.contains_key(&host)
     }
 
+    pub fn receivers(&self) -> usize {
+        self.awaited.len()
+    }
+
     pub fn is_idle(&self) -> bool {
         self.blocks.is_empty() && self.queue.is_empty()
     }

@@ -14,6 +14,9 @@ const CLOCK_DRIFT: f64 = 100e-6;
 /// The shortest span over which a rate is measured, in seconds.
 const MIN_RATE_SPAN: f64 = 0.004;
 
+/// With this much delay a queue is standing, and arrivals show the bottleneck's own rate.
+const STANDING_DELAY: f64 = 0.005;
+
 /// The sender's state just after one datagram.
 #[derive(Clone, Copy)]
 struct Mark {
@@ -65,8 +68,7 @@ impl SendLog {
 #[derive(Clone, Copy, Debug)]
 pub struct Sample {
     pub sent_at: Instant,
-    /// The work sent up to the datagram that it describes.
-    pub work: f64,
+
     /// Seconds that this datagram spent in queues.
     pub delay: f64,
     /// Datagrams sent since the previous entry, and how many of them were lost.
@@ -82,7 +84,9 @@ pub struct Sample {
 pub struct Flow {
     /// Work a second, lost datagrams included.
     pub offered: f64,
-    pub loss: f64,
+    loss: f64,
+    /// How much longer it took to arrive than to send.
+    stretch: f64,
     /// Whether the sender had shards to send all the while.
     pub busy: bool,
 }
@@ -90,7 +94,16 @@ pub struct Flow {
 impl Flow {
     /// Work a second that got through the bottleneck, if a share `random_loss` is lost after it.
     pub fn carried(&self, random_loss: f64) -> f64 {
-        self.offered * ((1.0 - self.loss) / (1.0 - random_loss)).min(1.0)
+        self.offered * self.survival(random_loss)
+    }
+
+    /// Whether the network held it back. If not, the flow only shows how fast it was sent.
+    pub fn is_squeezed(&self, random_loss: f64) -> bool {
+        self.busy && self.survival(random_loss) < 0.9 * self.stretch
+    }
+
+    pub fn survival(&self, random_loss: f64) -> f64 {
+        ((1.0 - self.loss) / (1.0 - random_loss)).min(1.0)
     }
 }
 
@@ -133,24 +146,30 @@ impl Path {
     }
 
     /// Takes an entry whose `newest` is in full.
-    pub fn measure(&mut self, entry: &Entry, log: &SendLog) -> Option<Sample> {
+    pub fn measure(&mut self, now: Instant, entry: &Entry, log: &SendLog) -> Option<Sample> {
         let mark = log.find(entry.newest).filter(|mark| mark.counter > self.newest())?;
         let receipt = Receipt { mark, arrived: entry.arrived, received: entry.received };
         let previous = self.latest.replace(receipt)?;
         let apart = mark.at.saturating_duration_since(previous.mark.at);
         let change = entry.arrived.wrapping_sub(previous.arrived);
         let change = f64::from(change.wrapping_sub(apart.as_micros() as u32) as i32) * 1e-6;
-        self.delay = (self.delay + change - CLOCK_DRIFT * apart.as_secs_f64()).max(0.0);
+        // No delay exceeds the round trip, which is what undoes a jump of either clock.
+        let round_trip = now.saturating_duration_since(mark.at).as_secs_f64();
+        self.delay =
+            (self.delay + change - CLOCK_DRIFT * apart.as_secs_f64()).clamp(0.0, round_trip);
         let (sent, lost) = receipt.losses_since(&previous);
         let (sent_at, since, flow) = (mark.at, previous.mark.at, self.flow(previous, receipt));
-        Some(Sample { sent_at, work: mark.work, delay: self.delay, sent, lost, since, flow })
+        Some(Sample { sent_at, delay: self.delay, sent, lost, since, flow })
     }
 
     fn flow(&mut self, previous: Receipt, end: Receipt) -> Option<Flow> {
         let start = *self.span_start.get_or_insert(previous);
-        // The longer of the two, or a queue that empties at once would look like a fast link.
-        let seconds = (f64::from(end.arrived.wrapping_sub(start.arrived)) * 1e-6)
-            .max(end.mark.at.saturating_duration_since(start.mark.at).as_secs_f64());
+        let sending = end.mark.at.saturating_duration_since(start.mark.at).as_secs_f64();
+        let mut seconds = f64::from(end.arrived.wrapping_sub(start.arrived)) * 1e-6;
+        if self.delay < seconds.min(STANDING_DELAY) {
+            // Or a stall that ends at once would look like a fast link.
+            seconds = seconds.max(sending);
+        }
         let (sent, lost) = end.losses_since(&start);
         if seconds < MIN_RATE_SPAN || end.mark.counter < start.mark.counter + 4 {
             return None;
@@ -159,6 +178,7 @@ impl Path {
         Some(Flow {
             offered: (end.mark.work - start.mark.work) / seconds,
             loss: (lost / sent.max(1.0)).max(0.0),
+            stretch: seconds / sending.max(1e-6),
             busy: end.mark.pauses == start.mark.pauses,
         })
     }

@@ -4,9 +4,9 @@ use std::time::{Duration, Instant};
 
 use super::inbound::Inbound;
 use super::path::Path;
-use super::rate::Straggler;
-use super::schedule::{BEACON_INTERVAL, MAX_QUESTIONS, backed_off};
+use super::schedule::{BEACON_INTERVAL, BRISK_QUESTIONS, MAX_QUESTIONS, backed_off};
 use super::seal::Opener;
+use super::straggler::Straggler;
 use super::wire::Entry;
 use crate::HostId;
 
@@ -20,6 +20,8 @@ const HANDSHAKE_RETRY: Duration = Duration::from_secs(20);
 const FIRST_BENCHING: Duration = Duration::from_secs(5);
 /// Reports that tell a host that it is no longer heard, in case it still hears us.
 const FAREWELLS: u8 = 4;
+/// Reports that answer one greeting, so that loss on the way back rarely costs a round.
+const REPEATS: u8 = 3;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Link {
@@ -46,6 +48,8 @@ pub struct Peer {
     /// Our next report must have an entry about it, and that entry asks.
     pub mention: bool,
     pub asks: bool,
+    /// How many further reports, if any are sent, repeat an answer that may have been lost.
+    repeats: u8,
     pub benched_until: Option<Instant>,
     benchings: u32,
     /// Until when it counts as wanting a share of the rate.
@@ -73,6 +77,7 @@ impl Peer {
             unanswered: 0,
             mention: false,
             asks: false,
+            repeats: 0,
             benched_until: None,
             benchings: 0,
             backlogged_until: None,
@@ -99,6 +104,24 @@ impl Peer {
 
     pub fn ask(&mut self, now: Instant) {
         (self.mention, self.asks, self.asked_at) = (true, true, now);
+    }
+
+    /// Notes that it asked for an entry.
+    pub fn note_question(&mut self, is_greeting: bool) {
+        self.mention = true;
+        self.repeats = if is_greeting { REPEATS } else { 0 };
+    }
+
+    /// Whether our next report should have an entry about it.
+    pub fn wants_entry(&self) -> bool {
+        self.mention || self.repeats > 0
+    }
+
+    /// Asks ahead of time during a greeting, because a report is leaving anyway.
+    pub fn ask_in_passing(&mut self, now: Instant) {
+        if self.link == Link::Greeting && self.unanswered < BRISK_QUESTIONS {
+            self.ask(now);
+        }
     }
 
     pub fn note_answer(&mut self, now: Instant) {
@@ -140,6 +163,7 @@ impl Peer {
         self.link = Link::Lost(if says_farewell { FAREWELLS } else { 0 });
         (self.fits, self.mention, self.asks, self.backlogged_until) = (false, false, false, None);
         (self.straggler, self.obstruction) = (Straggler::default(), 0.0);
+        self.repeats = 0;
         self.inbound.release();
     }
 
@@ -163,6 +187,6 @@ impl Peer {
         if let Link::Lost(farewells) = &mut self.link {
             *farewells = farewells.saturating_sub(1);
         }
-        (self.mention, self.asks) = (false, false);
+        (self.mention, self.asks, self.repeats) = (false, false, self.repeats.saturating_sub(1));
     }
 }

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use super::Event;
 use super::machine::Group;
 use super::peer::{Link, Peer};
+use super::rate::Load;
 use super::seal::{Alias, Header, Kind, Opener, VERSION};
 use super::wire::{Entry, Greeting, Reader, SHARD_OVERHEAD, Shard, Summary, expand};
 
@@ -34,7 +35,7 @@ impl Group {
         if alias == self.sealer.alias {
             return Some(());
         }
-        let mut body = match self.peers.get_mut(&alias) {
+        let body = match self.peers.get_mut(&alias) {
             Some(peer) => Reader(peer.opener.open(&header, datagram)?),
             None if header.kind == Kind::Introduction => self.meet(now, &header, datagram)?,
             // Not an error: its introduction has yet to reach us.
@@ -55,11 +56,7 @@ impl Group {
             Kind::Shard => self.take_shard(now, alias, &Shard::parse(body.0)?, is_newest),
             // A later report has overtaken it.
             _ if !is_newest => Some(()),
-            Kind::Report => self.take_report(now, alias, body),
-            Kind::Introduction => {
-                Greeting::parse(&mut body)?;
-                self.take_report(now, alias, body)
-            }
+            kind => self.take_report(now, alias, body, kind == Kind::Introduction),
         }
     }
 
@@ -118,7 +115,16 @@ impl Group {
         self.review_at = until.map_or(self.review_at, |until| until.min(self.review_at));
     }
 
-    fn take_report(&mut self, now: Instant, alias: Alias, mut body: Reader) -> Option<()> {
+    fn take_report(
+        &mut self,
+        now: Instant,
+        alias: Alias,
+        mut body: Reader,
+        introduces: bool,
+    ) -> Option<()> {
+        if introduces {
+            Greeting::parse(&mut body)?;
+        }
         let summary = Summary::parse(&mut body)?;
         let entry = Entry::find(&mut body, summary.entries, self.sealer.alias)?;
         let peer = self.peers.get_mut(&alias)?;
@@ -130,12 +136,29 @@ impl Group {
         if summary.rate == 0 {
             self.note_backlog(now, alias, false);
         } else if peer.is_live {
-            self.rate.blend(summary.rate as f64, self.outbound.can_send());
+            self.blend(summary.rate as f64);
         }
-        entry.map_or(Some(()), |entry| self.take_entry(now, alias, entry))
+        entry.map_or(Some(()), |entry| self.take_entry(now, alias, entry, introduces))
     }
 
-    fn take_entry(&mut self, now: Instant, alias: Alias, mut entry: Entry) -> Option<()> {
+    /// Leans towards the rate that another sender goes by, so that shares stay equal.
+    fn blend(&mut self, rate: f64) {
+        let mut has_stragglers = false;
+        for peer in self.peers.values_mut() {
+            has_stragglers |= peer.straggler.blend(rate);
+        }
+        if !has_stragglers {
+            self.rate.blend(rate, self.outbound.can_send());
+        }
+    }
+
+    fn take_entry(
+        &mut self,
+        now: Instant,
+        alias: Alias,
+        mut entry: Entry,
+        introduces: bool,
+    ) -> Option<()> {
         let peer = self.peers.get_mut(&alias)?;
         let link = peer.link;
         peer.is_live = true;
@@ -148,7 +171,9 @@ impl Group {
             peer.link = Link::Up;
             peer.note_answer(now);
         }
-        peer.mention |= entry.asks;
+        if entry.asks {
+            peer.note_question(introduces);
+        }
         if entry.asks || peer.asks {
             self.schedule.hurry(now);
         }
@@ -165,20 +190,29 @@ impl Group {
 
     /// Learns from what a receiver says of our datagrams. Returns whether it was given up on.
     fn take_feedback(&mut self, now: Instant, alias: Alias, entry: &Entry) -> Option<bool> {
-        let (senders, may_grow) = (self.senders(), self.pacer.is_rate_limited);
+        let (senders, receivers) = (self.senders(), self.outbound.receivers());
+        let load = Load { senders, receivers, may_grow: self.pacer.is_rate_limited };
         let peer = self.peers.get_mut(&alias)?;
-        let sample = peer.path.measure(entry, &self.log);
-        sample.inspect(|sample| self.rate.confirm(sample));
+        let sample = peer.path.measure(now, entry, &self.log);
+        self.rate.confirm(peer.path.passed_work());
+        sample.inspect(|sample| self.schedule.note_delay(sample.delay));
         if !self.outbound.awaits(peer.host) {
             return Some(false);
         }
-        if let Some(sample) = sample {
-            peer.straggler.observe(now, &sample, &self.rate, senders);
-            if peer.straggler.limit.is_none() || self.schedule.hosts <= 2 {
-                self.rate.observe(now, &sample, senders, may_grow);
-            }
+        if let Some(sample) = &sample {
+            peer.straggler.observe(now, sample, &self.rate, senders);
         }
-        let is_dropping_out = !self.config.patient && peer.straggler.is_hopeless(&self.rate);
+        // What ails most receivers is the state of the group.
+        let is_outlier = peer.straggler.is_apart() && {
+            let apart = self.peers.values().filter(|peer| peer.straggler.is_apart()).count();
+            2 * apart <= self.reach.len()
+        };
+        let peer = self.peers.get_mut(&alias)?;
+        if let Some(sample) = sample.filter(|_| !is_outlier) {
+            self.rate.observe(now, peer.host, &sample, load);
+        }
+        let is_dropping_out =
+            is_outlier && !self.config.patient && peer.straggler.is_hopeless(&self.rate);
         let loss = (!is_dropping_out).then_some(self.rate.loss.random);
         let is_receiving = self.outbound.confirm(now, peer.host, entry, loss);
         let gives_up =
@@ -188,5 +222,95 @@ impl Group {
             self.stats.given_up += 1;
         }
         Some(gives_up)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::super::seal::{Identity, Sealer};
+    use super::super::{Command, Config};
+    use super::*;
+    use crate::HostId;
+
+    /// A well-formed body with arbitrary numbers, mostly small so that they refer to something.
+    fn nonsense(rng: &mut StdRng, kind: Kind, victim: &Group, body: &mut Vec<u8>) {
+        let mut number = |near: u64| match rng.random_range(0..20) {
+            0 => rng.random(),
+            _ => (near + 2).saturating_sub(rng.random_range(0..6)),
+        };
+        if kind == Kind::Shard {
+            let (pieces, index) = (number(2) as usize % 256 + 1, number(3) as u16);
+            let (block, open_before) = (number(4), number(4) as u8);
+            let bytes = &number(4).to_le_bytes().repeat(number(3) as usize % 200);
+            return Shard { block, open_before, pieces, index, backlogged: index > 1, bytes }
+                .write(body);
+        }
+        if kind == Kind::Introduction {
+            Greeting { max_datagram: 1472, card: &[] }.write(body);
+        }
+        Summary { floor: number(0) % 4, window: number(1 << 20), rate: number(0), entries: 1 }
+            .write(body);
+        let entry = Entry {
+            about: victim.sealer.alias,
+            asks: number(3) == 0,
+            fits: true,
+            lost: number(0) > u64::MAX / 16 * 15,
+            newest: number(victim.sealer.counter),
+            arrived: number(0) as u32,
+            received: number(victim.sealer.counter) as u16,
+            horizon: number(victim.outbound.floor()),
+            cut_short: number(3) == 0,
+            gaps: vec![[number(2) as u8, number(3) as u8]],
+        };
+        entry.write(body);
+    }
+
+    #[test]
+    fn nonsense_from_a_member_causes_no_panic_and_leaves_the_queue_accounted_for() {
+        let (mut delivered, mut repair_bytes) = (0, 0);
+        for seed in 0..20 {
+            let (mut rng, mut now) = (StdRng::seed_from_u64(seed), Instant::now());
+            let mut victim = Group::new(Config::new(HostId(0), [1; 32], [0; 16]), now);
+            let identity = |host| Identity { host: HostId(host), session: [0; 16] };
+            let mut members =
+                [1, 2, 3].map(|host| Sealer::new(&[1; 32], identity(host), host == 1));
+            let (mut queued, mut datagram) = (0, Vec::new());
+            for step in 0..1000 {
+                let kind = [Kind::Shard, Kind::Report, Kind::Introduction][rng.random_range(0..3)];
+                datagram.clear();
+                members[step % 3].seal(kind, &mut datagram, |body| {
+                    let start = body.len();
+                    nonsense(&mut rng, kind, &victim, body);
+                    if rng.random_bool(0.05) {
+                        body.truncate(rng.random_range(start..body.len()));
+                        rng.fill(&mut body[start..]);
+                    }
+                });
+                victim.handle_datagram(now, &mut datagram, now);
+                let message = Bytes::from(vec![0; rng.random_range(0..3000)]);
+                queued += message.len();
+                victim.handle_command(
+                    now,
+                    Command::Send { to: [1, 2, 3].map(HostId).into(), message },
+                );
+                now += Duration::from_micros(rng.random_range(0..9000));
+                victim.handle_deadline(now);
+                while victim.poll_transmit(now, &mut datagram).is_some() {}
+            }
+            victim.handle_command(now, Command::Abandon);
+            while let Some(event) = victim.poll_event() {
+                match event {
+                    Event::Drained { bytes } => queued -= bytes,
+                    Event::Delivered { .. } => delivered += 1,
+                    _ => {}
+                }
+            }
+            assert_eq!(queued, 0);
+            repair_bytes += victim.stats.repair_bytes;
+        }
+        assert!(delivered > 0 && repair_bytes > 0, "the nonsense never got past the parsers");
     }
 }

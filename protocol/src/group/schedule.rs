@@ -10,8 +10,9 @@ use super::wire::ENTRY_BYTES;
 
 /// The longest time between reports.
 pub const BEACON_INTERVAL: Duration = Duration::from_secs(4);
-/// How often a host that does not answer a greeting is tried briskly.
-pub const MAX_QUESTIONS: u32 = 20;
+/// How often a host that does not answer a greeting is tried at full pace, and in all.
+pub const BRISK_QUESTIONS: u32 = 12;
+pub const MAX_QUESTIONS: u32 = 26;
 /// Reports are spread out so as to cost at most one part in this many of the traffic.
 const TRAFFIC_PER_REPORT: usize = 40;
 /// The longest that a report is held back for that reason.
@@ -21,7 +22,7 @@ const EAGER_REPORTS: u32 = 4;
 
 /// The wait after `attempts` failures. It is flat at first, because most failures are plain loss.
 pub fn backed_off(wait: Duration, attempts: u32) -> Duration {
-    wait * (1 << (attempts.saturating_sub(8) / 2).min(6))
+    wait * (1 << (attempts.saturating_sub(BRISK_QUESTIONS) / 2).min(6))
 }
 
 pub struct Schedule {
@@ -37,6 +38,7 @@ pub struct Schedule {
     /// When the shards that arrived are to be reported.
     news_at: Option<Instant>,
     traffic: usize,
+    slowdown: Duration,
     reports_since_pause: u32,
 }
 
@@ -51,6 +53,7 @@ impl Schedule {
             urgent_at: now,
             news_at: None,
             traffic: 0,
+            slowdown: Duration::ZERO,
             reports_since_pause: 0,
         }
     }
@@ -62,7 +65,12 @@ impl Schedule {
 
     /// The least time between one host's questions or answers.
     pub fn gap(&self) -> Duration {
-        Duration::from_micros(400) * self.hosts.max(10) as u32
+        Duration::from_micros(400) * self.hosts.max(20) as u32 + self.slowdown
+    }
+
+    /// Takes a queueing delay, in seconds. On a slow link, hasty questions would only lengthen it.
+    pub fn note_delay(&mut self, delay: f64) {
+        self.slowdown = Duration::from_secs_f64((delay / 2.0 - 0.01).clamp(0.0, 0.1));
     }
 
     /// The traffic that senders may have on its way to us. It exceeds a small buffer when keeping

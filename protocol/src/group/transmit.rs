@@ -7,7 +7,7 @@ use super::machine::Group;
 use super::peer::{Link, Peer};
 use super::rate::Rate;
 use super::schedule::BEACON_INTERVAL;
-use super::seal::{Kind, TAG_BYTES};
+use super::seal::{Alias, Kind, TAG_BYTES};
 use super::wire::{Entry, Greeting, Summary};
 
 /// Reports stay below this, so that they cross paths that shards do not.
@@ -20,8 +20,9 @@ const MAX_BATCH_BYTES: usize = 65_000;
 const BLOCK_TIME: f64 = 0.15;
 /// Below this, too little parity would be shared among receivers.
 const MIN_BLOCK_PIECES: usize = 36;
-/// How much lateness is made up for, so that coarse timers do not lower the rate.
-const CATCH_UP: Duration = Duration::from_millis(3);
+/// The seconds of lateness that are made up for, or two turns if that is more, so that coarse timers
+/// and a busy processor do not lower the rate.
+const CATCH_UP: f64 = 0.003;
 
 /// Spaces batches out.
 pub struct Pacer {
@@ -30,16 +31,24 @@ pub struct Pacer {
     pub is_rate_limited: bool,
     /// Whether the latest batch told the others that we want a share.
     is_backlogged: bool,
+    /// Where to go on with a report that did not fit in one datagram.
+    resume_from: Option<Alias>,
 }
 
 impl Pacer {
     pub fn new(now: Instant) -> Self {
-        Self { next_at: now, is_rate_limited: false, is_backlogged: false }
+        Self { next_at: now, is_rate_limited: false, is_backlogged: false, resume_from: None }
     }
 
-    fn charge(&mut self, now: Instant, seconds: f64) {
-        let earliest = now.checked_sub(CATCH_UP).unwrap_or(now);
-        self.next_at = self.next_at.max(earliest) + Duration::from_secs_f64(seconds);
+    /// The seconds of lateness to make up for. The rest is forgotten.
+    fn lateness(&mut self, now: Instant, turn: f64) -> f64 {
+        let most = Duration::from_secs_f64(if self.is_backlogged {
+            CATCH_UP.max(2.0 * turn)
+        } else {
+            CATCH_UP
+        });
+        self.next_at = self.next_at.max(now.checked_sub(most).unwrap_or(now));
+        now.saturating_duration_since(self.next_at).as_secs_f64()
     }
 }
 
@@ -47,7 +56,7 @@ impl Group {
     /// Replaces the contents of `out` with datagrams for the group, if any are due.
     pub fn poll_transmit(&mut self, now: Instant, out: &mut Vec<u8>) -> Option<Transmit> {
         out.clear();
-        if self.schedule.poll(now) {
+        if self.pacer.resume_from.is_some() || self.schedule.poll(now) {
             self.write_report(now, out);
             return Some(Transmit { segment_size: out.len() });
         }
@@ -66,7 +75,8 @@ impl Group {
 
     pub(super) fn may_send_shards(&self) -> bool {
         self.outbound.can_send()
-            && self.rate.allows(self.log.work)
+            // What was abandoned or given up on will never be confirmed.
+&& (self.congestion_room() > 0.0 || self.outbound.receivers() == 0)
             && !self.awaited_peers().any(|peer| self.is_window_full(peer))
     }
 
@@ -74,17 +84,24 @@ impl Group {
         self.window_room(peer) <= 0.0
     }
 
-    fn window_room(&self, peer: &Peer) -> f64 {
-        peer.window - (self.log.work - peer.path.passed_work())
+    fn congestion_room(&self) -> f64 {
+        self.rate.room(self.log.work, self.senders(), self.schedule.hosts)
     }
 
-    /// The group's rate, lowered for the slow receivers that are worth waiting for.
-    fn group_pace(&self) -> f64 {
+    fn window_room(&self, peer: &Peer) -> f64 {
+        // Where reports get lost, one of many receivers always seems a few reports behind.
+        let window = peer.window * (1.0 + 10.0 * self.rate.loss.random);
+        window - (self.log.work - peer.path.passed_work())
+    }
+
+    /// The rate of the slowest receiver that is slower than most, yet worth waiting for.
+    fn straggler_limit(&self) -> f64 {
         let is_waited_for = |peer: &&Peer| {
-            self.config.patient || !(self.rate.starting || peer.straggler.is_hopeless(&self.rate))
+            self.config.patient
+                || !(self.rate.is_searching() || peer.straggler.is_hopeless(&self.rate))
         };
         let limits = self.awaited_peers().filter(is_waited_for).filter_map(|p| p.straggler.limit);
-        limits.fold(self.rate.pace(), f64::min)
+        limits.fold(f64::INFINITY, f64::min)
     }
 
     fn cap(&self) -> f64 {
@@ -92,7 +109,7 @@ impl Group {
     }
 
     fn write_shards(&mut self, now: Instant, out: &mut Vec<u8>) -> Option<()> {
-        let (senders, group_pace) = (self.senders(), self.group_pace());
+        let (senders, group_pace) = (self.senders(), self.rate.pace().min(self.straggler_limit()));
         let share = group_pace / senders as f64;
         let (pace, is_capped) = (share.min(self.cap()), self.cap() < share);
         let datagram = (self.config.max_datagram + self.config.header_bytes) as f64;
@@ -103,40 +120,45 @@ impl Group {
             let pieces = MIN_BLOCK_PIECES.max((pace * BLOCK_TIME / datagram) as usize);
             self.outbound.begin_block(now, pieces, &mut self.events);
         }
-        let room = self.awaited_peers().map(|peer| self.window_room(peer)).fold(f64::MAX, f64::min);
-        let mut bytes =
-            (pace * senders as f64 * Rate::batch_time(senders)).min(room / senders as f64);
-        if !self.pacer.is_backlogged && self.rate.starting {
-            // Many hosts may begin at once, each before it has heard the others.
-            bytes /= (self.schedule.hosts as f64 / 8.0).max(1.0);
-        }
+        let room = self
+            .awaited_peers()
+            .map(|peer| self.window_room(peer))
+            .fold(self.congestion_room(), f64::min);
+        let turn = senders as f64 * Rate::batch_time(senders);
+        let late = self.pacer.lateness(now, turn);
+        let bytes = (pace * (turn + late)).min(room / senders as f64);
+
         let most = self.config.max_segments.min(MAX_BATCH_BYTES / self.config.max_datagram);
-        let limit = ((bytes / datagram) as usize).min(most).max(1);
+        let limit = ((bytes.min(self.rate.burst) / datagram) as usize).min(most).max(1);
         let batch = self.outbound.write_batch(limit, !is_capped, &mut self.sealer, out)?;
 
-        let wire = self.count_sent(now, batch.datagrams, out.len());
+        let wire = self.count_sent(now, batch.datagrams, out.len(), senders);
         self.stats.repair_bytes += if batch.is_repair { wire } else { 0 };
         self.schedule.note_sent_shards(out.len());
-        self.pacer.charge(now, wire as f64 / pace);
+        self.pacer.next_at += Duration::from_secs_f64(wire as f64 / pace);
         self.pacer.is_backlogged = batch.backlogged;
         self.pacer.is_rate_limited = !is_capped && group_pace >= self.rate.pace();
-        if !batch.backlogged {
-            self.log.record_pause();
-        }
+
         Some(())
     }
 
     fn write_report(&mut self, now: Instant, out: &mut Vec<u8>) {
         let size = self.config.max_datagram;
         let mut room = size.min(MAX_REPORT_BYTES) - REPORT_OVERHEAD;
+        let first = self.pacer.resume_from.take();
         let search = self.search.filter(|&(_, due)| due <= now);
         let mut introduces = search.is_some() || now >= self.introduced_at + 3 * BEACON_INTERVAL;
         let mut pads = search.is_some_and(|(attempts, _)| attempts == 0);
-        let (mut entries, mut is_complete) = (Vec::new(), true);
-        for (&about, peer) in self.peers.iter_mut().filter(|(_, peer)| peer.mention) {
+        let mut entries = Vec::new();
+        if first.is_none() {
+            self.peers.values_mut().for_each(|peer| peer.ask_in_passing(now));
+        }
+        for (&about, peer) in
+            self.peers.range_mut(first.unwrap_or(0)..).filter(|(_, peer)| peer.wants_entry())
+        {
             let entry = Entry { about, ..peer.entry() };
             let Some(rest) = room.checked_sub(entry.wire_len()) else {
-                is_complete = false;
+                self.pacer.resume_from = Some(about);
                 break;
             };
             room = rest;
@@ -149,7 +171,11 @@ impl Group {
         let summary = Summary {
             floor: self.outbound.floor(),
             window: self.schedule.window() as u64,
-            rate: if is_backlogged { self.rate.estimate() as u64 } else { 0 },
+            rate: if is_backlogged {
+                self.rate.advertised().min(self.straggler_limit()) as u64
+            } else {
+                0
+            },
             entries: entries.len() as u8,
         };
         let kind = if introduces { Kind::Introduction } else { Kind::Report };
@@ -164,24 +190,30 @@ impl Group {
             }
         });
 
-        let wire = self.count_sent(now, 1, out.len());
+        // Reports are no work: nobody confirms those of a host that only receives.
+        let wire = self.count_sent(now, 1, out.len(), 0);
         self.stats.feedback_bytes += wire;
         if self.config.max_rate.is_some() {
-            self.pacer.charge(now, wire as f64 / self.cap());
+            // Bounded, or reports alone could use up a tiny cap for ever.
+            let charged = self.pacer.next_at + Duration::from_secs_f64(wire as f64 / self.cap());
+            self.pacer.next_at = charged.min(self.pacer.next_at.max(now + BEACON_INTERVAL));
         }
         if introduces {
             self.note_introduction(now);
         }
-        if is_complete {
+        if self.pacer.resume_from.is_none() {
             self.schedule.note_report(now);
         }
         self.review_soon(now);
     }
 
     /// Logs datagrams of `len` bytes in all, and returns their size on the wire.
-    fn count_sent(&mut self, now: Instant, datagrams: usize, len: usize) -> u64 {
+    fn count_sent(&mut self, now: Instant, datagrams: usize, len: usize, senders: usize) -> u64 {
         let wire = len + datagrams * self.config.header_bytes;
-        self.log.record(now, self.sealer.counter, datagrams, (wire * self.senders()) as f64);
+        if !self.pacer.is_backlogged {
+            self.log.record_pause();
+        }
+        self.log.record(now, self.sealer.counter, datagrams, (wire * senders) as f64);
         self.stats.sent_bytes += wire as u64;
         wire as u64
     }
