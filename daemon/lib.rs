@@ -3,6 +3,7 @@
 #![doc(hidden)]
 
 pub mod commands;
+mod config;
 mod control;
 mod engine;
 pub mod failure;
@@ -16,7 +17,6 @@ mod progress;
 mod report;
 mod status;
 mod terminal;
-pub mod text;
 mod threads;
 mod units;
 mod watch;

@@ -2,11 +2,8 @@
 
 use std::process::ExitCode;
 
-use clap::Parser;
-use potluck::commands::Cli;
-
 fn main() -> ExitCode {
-    match Cli::parse().run() {
+    match potluck::commands::run() {
         Ok(()) => ExitCode::SUCCESS,
         Err(failure) => failure.report(),
     }

@@ -1,6 +1,8 @@
 //! The command line.
 
 mod demo;
+mod examples;
+mod manual;
 mod network;
 mod plan;
 mod run;
@@ -10,15 +12,15 @@ mod sync;
 mod upkeep;
 mod verify;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::failure::Failure;
-use crate::logging;
+use crate::{config, logging};
 
 /// Keeps a folder identical on many hosts, with the fewest bytes on the wire.
 #[derive(Parser)]
 #[command(name = "potluck", version)]
-pub struct Cli {
+struct Cli {
     #[command(subcommand)]
     command: Command,
     /// How logs on standard error look; RUST_LOG chooses what is logged
@@ -49,11 +51,32 @@ enum Command {
     Plan(plan::Args),
     /// Check that a plan brings every packet to every node
     Verify(verify::Args),
+    /// Print a script that completes potluck's commands in a shell
+    Completions(manual::CompletionsArgs),
+    /// Write the manual pages
+    Man(manual::ManArgs),
+}
+
+/// The whole command line, with its examples.
+pub fn program() -> clap::Command {
+    examples::add(Cli::command()).mut_subcommands(examples::add)
+}
+
+/// Does what this process's arguments, variables and config file say.
+pub fn run() -> Result<(), Failure> {
+    let variables = std::env::vars_os().collect();
+    let arguments = config::complete(program(), std::env::args_os().collect(), &variables);
+    let matches = program().get_matches_from(arguments.map_err(Failure::usage)?);
+    let cli = Cli::from_arg_matches(&matches).map_err(Failure::usage)?;
+    logging::start(cli.log_format);
+    for warning in config::misspelt_variables(program(), &variables) {
+        tracing::warn!("{warning}");
+    }
+    cli.run()
 }
 
 impl Cli {
-    pub fn run(self) -> Result<(), Failure> {
-        logging::start(self.log_format);
+    fn run(self) -> Result<(), Failure> {
         match self.command {
             Command::Demo(args) => block_on(demo::run(args)),
             Command::Secret => secret::run(),
@@ -65,6 +88,8 @@ impl Cli {
             Command::Deletes(args) => upkeep::deletes(args),
             Command::Plan(args) => plan::run(args),
             Command::Verify(args) => verify::run(args),
+            Command::Completions(args) => manual::completions(args),
+            Command::Man(args) => manual::man(args),
         }
     }
 }

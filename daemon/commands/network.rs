@@ -8,11 +8,13 @@ use anyhow::{Context, anyhow};
 use potluck_protocol::limits::MAX_NAME_BYTES;
 use potluck_protocol::membership::Secret;
 use potluck_protocol::wire::Transport;
+use potluck_store::decode_text;
 use zeroize::Zeroizing;
 
+use crate::config::SECRET_VARIABLE;
 use crate::engine::Settings;
 use crate::failure::Failure;
-use crate::{text, units};
+use crate::units;
 
 const DEFAULT_PORT: u16 = 7400;
 const MAX_SECRET_FILE_BYTES: u64 = 4096;
@@ -61,6 +63,9 @@ pub struct NetworkArgs {
     /// What a byte from this host costs, relative to others; raise it on a metered link
     #[arg(long, value_name = "N", default_value_t = 1.0, value_parser = parse_cost)]
     cost: f64,
+    /// TOML file whose keys are these flags, such as max-rate = "100mbit"
+    #[arg(long, value_name = "FILE")]
+    config: Option<PathBuf>,
 }
 
 impl NetworkArgs {
@@ -85,19 +90,20 @@ impl NetworkArgs {
 
 fn load_secret(file: Option<&Path>) -> anyhow::Result<Secret> {
     let Some(path) = file else {
-        let text = std::env::var_os("POTLUCK_SECRET").ok_or_else(|| {
-            anyhow!(
-                "no cluster secret. Make one with `potluck secret`, and give it to every host \
+        let text =
+            std::env::var_os(SECRET_VARIABLE).filter(|text| !text.is_empty()).ok_or_else(|| {
+                anyhow!(
+                    "no cluster secret. Make one with `potluck secret`, and give it to every host \
                  with --secret-file or POTLUCK_SECRET"
-            )
-        })?;
+                )
+            })?;
         return text.to_string_lossy().parse().context("POTLUCK_SECRET is not a secret");
     };
     let mut bytes = Zeroizing::new(Vec::with_capacity(MAX_SECRET_FILE_BYTES as usize));
     std::fs::File::open(path)
         .and_then(|file| file.take(MAX_SECRET_FILE_BYTES).read_to_end(&mut bytes))
         .with_context(|| format!("cannot read the secret file {}", path.display()))?;
-    let parse = || Ok(Zeroizing::new(text::decode(&bytes)?).parse()?);
+    let parse = || Ok(Zeroizing::new(decode_text(&bytes)?).parse()?);
     anyhow::Result::<Secret>::context(parse(), format!("{} holds no secret", path.display()))
 }
 

@@ -9,7 +9,6 @@ use anyhow::{Context, ensure};
 use potluck_planner::{Error, Instance, Options};
 
 use crate::failure::Failure;
-use crate::text;
 
 /// The largest instance or plan that is read.
 const MAX_INPUT_BYTES: u64 = 1 << 30;
@@ -85,7 +84,7 @@ pub(super) fn read(path: &Path) -> Result<String, Failure> {
         let mut bytes = Vec::new();
         source.take(MAX_INPUT_BYTES + 1).read_to_end(&mut bytes)?;
         ensure!(bytes.len() as u64 <= MAX_INPUT_BYTES, too_large);
-        Ok(text::decode(&bytes)?)
+        Ok(potluck_store::decode_text(&bytes)?)
     };
     attempt().with_context(|| format!("cannot read {}", name(path))).map_err(Failure::usage)
 }

@@ -1,7 +1,9 @@
 //! Tests that run the real program, as real processes with real sockets and folders.
 
 mod bad_input;
+mod config;
 mod demo;
+mod docs;
 mod harness;
 mod http;
 mod recovery;
