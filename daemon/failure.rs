@@ -22,7 +22,7 @@ impl Failure {
 
     /// Prints the error with its causes, and gives the exit code.
     pub fn report(self) -> ExitCode {
-        eprintln!("error: {:#}", self.error);
+        crate::logging::last_words(&format!("{:#}", self.error));
         ExitCode::from(self.code)
     }
 }

@@ -2,6 +2,7 @@
 
 use std::io::{self, IsTerminal, Write};
 use std::sync::OnceLock;
+use std::time::SystemTime;
 
 use tracing_subscriber::EnvFilter;
 use tracing_subscriber::field::MakeExt;
@@ -52,6 +53,18 @@ pub fn start(format: Format) {
 /// Whether every line on standard error should be JSON.
 pub fn is_json() -> bool {
     FORMAT.get() == Some(&Format::Json)
+}
+
+/// Prints the error that ends the program, whatever the filter.
+pub fn last_words(message: &str) {
+    let text = if is_json() {
+        let timestamp = humantime::format_rfc3339_micros(SystemTime::now()).to_string();
+        serde_json::json!({ "timestamp": timestamp, "level": "ERROR", "message": message })
+            .to_string()
+    } else {
+        format!("error: {}", message.lines().map(escaped).collect::<Vec<_>>().join("\n"))
+    };
+    Stderr.write_all((text + "\n").as_bytes()).ok();
 }
 
 struct Stderr;

@@ -47,6 +47,9 @@ const EXAMPLES: &[(&str, &[&str])] = &[
         ],
     ),
     ("verify", &["potluck verify network.json plan.json"]),
+    ("deal", &["potluck deal replicas --nodes 5 --have 0.8"]),
+    ("pads", &["potluck pads dealt --nodes 3 --packets 100 --have 0.8"]),
+    ("key", &["potluck key pads --nodes 3 --out group.key --secret-file cluster.secret"]),
     ("completions", &["potluck completions bash > /etc/bash_completion.d/potluck"]),
     ("man", &["potluck man /usr/local/share/man/man1"]),
 ];

@@ -28,7 +28,7 @@ pub fn completions(CompletionsArgs { shell }: CompletionsArgs) -> Result<(), Fai
 
 pub fn man(ManArgs { dir }: ManArgs) -> Result<(), Failure> {
     std::fs::create_dir_all(&dir)
-        .and_then(|()| clap_mangen::generate_to(program(), &dir))
+        .and_then(|()| clap_mangen::generate_to(program().propagate_version(true), &dir))
         .with_context(|| format!("cannot write the manual to {}", dir.display()))
         .map_err(Failure::failed)
 }

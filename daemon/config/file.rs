@@ -53,8 +53,12 @@ fn load(path: &Path) -> anyhow::Result<String> {
     std::fs::File::open(path)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
     ensure!(bytes.len() as u64 <= MAX_FILE_BYTES, "it is over the limit of 1 MiB");
     let text = decode_text(&bytes)?.replace("\r\n", "\n").replace('\r', "\n");
-    // Text copied from a web page is often indented with no-break spaces.
-    Ok(text.lines().map(|line| line.trim().to_owned() + "\n").collect())
+    // Text copied from a web page often has no-break spaces, which TOML does not count as spaces.
+    let tidy = |line: &str| match line.split_once('=') {
+        Some((key, value)) => format!("{}={}\n", key.trim(), value.trim()),
+        None => format!("{}\n", line.trim()),
+    };
+    Ok(text.lines().map(tidy).collect())
 }
 
 fn find<'a>(key: &str, value: &DeValue, known: &[Flag<'a>]) -> anyhow::Result<Flag<'a>> {

@@ -139,7 +139,10 @@ impl Flag<'_> {
                 other => bail!("{other:?} is no value for {name}: write true or false"),
             };
         }
-        let argument = |value: OsString| {
+        let argument = |mut value: OsString| {
+            if !self.arg.get_possible_values().is_empty() {
+                value.make_ascii_lowercase();
+            }
             self.check(&value).map_err(|why| anyhow!("{value:?} is no value for {name}: {why}"))?;
             Ok([format!("--{name}=").into(), value].into_iter().collect::<OsString>())
         };

@@ -32,6 +32,7 @@ fn flags_win_then_variables_then_the_file() {
     let set = [("POTLUCK_NAME", "variable"), ("POTLUCK_COST", "3"), ("POTLUCK_MAX_RATE", "")];
     let expected = "--cost=3 --json --max-rate=1MB/s --peer=a --peer=b";
     assert_eq!(added("run d --name flag", &set, file), expected);
+    assert_eq!(added("run d", &[], "transport = 'QUIC'"), "--transport=quic");
     let set = [("POTLUCK_PEER", "x:1, y:2"), ("POTLUCK_JSON", "0")];
     let expected = "--cost=2.5 --max-rate=1MB/s --name=file --peer=x:1 --peer=y:2";
     assert_eq!(added("run -- -d", &set, file), expected);
@@ -55,7 +56,7 @@ fn the_secret_file_is_beside_the_config_and_yields_to_the_variable() {
 
 #[test]
 fn files_are_read_as_people_save_them() {
-    let notepad = "\u{FEFF}# é\r\n\u{A0} Name = ' é ' \r\n\r\ncost=2";
+    let notepad = "\u{FEFF}# é\r\n\u{A0} Name\u{A0}=\u{A0}' é ' \r\n\r\ncost=2";
     let utf16: Vec<u8> = notepad.encode_utf16().flat_map(u16::to_be_bytes).collect();
     for file in [notepad.as_bytes(), &utf16, notepad.replace('\n', "").as_bytes()] {
         assert_eq!(added("run d", &[], file), "--cost=2 --name=é");

@@ -2,6 +2,8 @@
 
 use std::fs;
 
+use serde_json::Value;
+
 use crate::harness::{Cluster, potluck};
 
 const EXAMPLE: &str = include_str!("../../packaging/potluck.toml");
@@ -40,4 +42,19 @@ fn every_line_of_the_example_is_valid_and_a_mistake_is_named() {
     sync(&config).report();
     let line = config.lines().count() + 1;
     sync(&(config + "colour = 1")).assert_fails(2, &format!("line {line}: unknown key `colour`"));
+}
+
+#[test]
+fn with_json_logs_progress_and_the_last_error_are_json_too() {
+    let cluster = Cluster::new(2);
+    let levels = |filter: &str| {
+        let mut command = cluster.command("sync", 0);
+        command.args(["--nodes", "2", "--timeout", "1s"]).env("POTLUCK_LOG_FORMAT", "json");
+        let mut sync = cluster.spawn(command.env("RUST_LOG", filter));
+        assert_eq!(sync.exit_code(), 1);
+        let level = |line| serde_json::from_str::<Value>(line).unwrap()["level"].take();
+        sync.log().lines().map(level).collect::<Vec<_>>()
+    };
+    assert_eq!(levels("off"), ["ERROR"]);
+    assert!(levels("").contains(&"INFO".into()));
 }
