@@ -34,7 +34,9 @@ enum Command {
     /// Sync partial replicas between real daemons on this machine, and count the bytes
     Demo(demo::Args),
     /// Print a new cluster secret
-    Secret,
+    Secret(secret::Args),
+    /// Write the demo's partial replicas, to try a cluster of your own
+    Deal(demo::seed::Args),
     /// Bring N hosts to the same folder, then exit
     Sync(sync::Args),
     /// Keep a changing folder in sync until stopped
@@ -79,7 +81,8 @@ impl Cli {
     fn run(self) -> Result<(), Failure> {
         match self.command {
             Command::Demo(args) => block_on(demo::run(args)),
-            Command::Secret => secret::run(),
+            Command::Secret(args) => secret::run(args),
+            Command::Deal(args) => demo::seed::run(args),
             Command::Sync(args) => block_on(sync::run(args)),
             Command::Run(args) => block_on(run::run(args)),
             Command::Status(args) => status::run(args),

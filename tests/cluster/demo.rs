@@ -11,6 +11,7 @@ fn the_kept_replicas_equal_the_source_on_each_transport() {
     (0..60).for_each(|file| cluster.write(0, format!("d{}/{file}", file % 7), noise(file, 30_000)));
     fs::create_dir(cluster.dir(0).join("empty")).unwrap();
     symlink("../missing", cluster.dir(0).join("d1/link")).unwrap();
+    cluster.write(0, ".potluckignore", "d2/\n");
     let source = listing(&cluster.dir(0));
     for transport in ["auto", "group", "quic"] {
         let out = cluster.scratch(transport);

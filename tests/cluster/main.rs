@@ -6,5 +6,6 @@ mod demo;
 mod docs;
 mod harness;
 mod http;
+mod live;
 mod recovery;
 mod sync;

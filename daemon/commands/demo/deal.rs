@@ -11,6 +11,7 @@ use rand::{Rng, RngExt};
 
 use super::tree::{Item, Listing};
 
+const IGNORE_FILE: &str = ".potluckignore";
 const FILES: usize = 400;
 const MAX_FILE_BYTES: usize = 320 << 10;
 
@@ -35,10 +36,17 @@ pub fn deal(
     rng: &mut StdRng,
 ) -> io::Result<()> {
     let mut directories = BTreeSet::new();
+    let (rules, _) = ignore::gitignore::Gitignore::new(source.join(IGNORE_FILE));
+    let is_ignored = |path: &Path, item: &Item| {
+        let is_directory = matches!(item, Item::Directory { .. });
+        path == IGNORE_FILE || rules.matched_path_or_any_parents(path, is_directory).is_ignore()
+    };
     replicas.iter().try_for_each(fs::create_dir_all)?;
     for (path, item) in listing {
+        // Ignored files never sync, so with ignore rules every host starts with those.
+        let is_for_all = is_ignored(path, item);
         let mut holders: Vec<&PathBuf> =
-            replicas.iter().filter(|_| rng.random_bool(have)).collect();
+            replicas.iter().filter(|_| is_for_all || rng.random_bool(have)).collect();
         if holders.is_empty() {
             holders.push(&replicas[rng.random_range(0..replicas.len())]);
         }

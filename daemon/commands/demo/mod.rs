@@ -2,6 +2,7 @@
 
 mod cluster;
 mod deal;
+pub mod seed;
 mod tree;
 
 use std::fs;
@@ -11,6 +12,7 @@ use std::time::Instant;
 use anyhow::{Context, anyhow, ensure};
 use rand::SeedableRng;
 use rand::rngs::StdRng;
+use tempfile::TempDir;
 
 use self::tree::Listing;
 use super::network::Carrier;
@@ -21,8 +23,8 @@ use crate::report::Report;
 use crate::terminal::{print, print_json};
 
 #[derive(clap::Args)]
-pub struct Args {
-    /// How many daemons to start
+struct Dealing {
+    /// How many hosts
     #[arg(long, value_name = "N", default_value_t = 8, value_parser = super::sync::parse_nodes)]
     nodes: u32,
     /// The chance that a host starts with any one file
@@ -31,15 +33,21 @@ pub struct Args {
     /// Deal copies of this folder, which is only read [default: 64 MB of random files]
     #[arg(long, value_name = "DIR")]
     from: Option<PathBuf>,
+    /// Chooses the data and who holds what
+    #[arg(long, default_value_t = 1)]
+    seed: u64,
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    dealing: Dealing,
     /// Leave the replicas in OUT/0, OUT/1 and so on
     #[arg(long, value_name = "OUT")]
     keep: Option<PathBuf>,
     /// How coded packets travel
     #[arg(long, value_enum, default_value_t)]
     transport: Carrier,
-    /// Chooses the data and who holds what
-    #[arg(long, default_value_t = 1)]
-    seed: u64,
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
@@ -52,16 +60,14 @@ pub fn parse_share(text: &str) -> Result<f64, String> {
 
 pub async fn run(args: Args) -> Result<(), Failure> {
     let interrupted = interruption()?;
-    let scratch = tempfile::Builder::new().prefix("potluck-demo-").tempdir();
-    let scratch =
-        scratch.context("cannot make a temporary folder; set TMPDIR").map_err(Failure::failed)?;
+    let scratch = scratch_folder()?;
     let out = args.keep.as_deref().unwrap_or(scratch.path());
-    let replicas: Vec<PathBuf> = (0..args.nodes).map(|host| out.join(host.to_string())).collect();
+    let replicas = args.dealing.replicas(out);
 
     let mut display = Display::default();
     let step = |activity: &str| Progress { activity: activity.into(), ..Progress::default() };
     display.show(step("Dealing files"));
-    let listing = prepare(&args, scratch.path(), &replicas)?;
+    let listing = args.dealing.deal(scratch.path(), out)?;
     let start = Instant::now();
     let synced = tokio::select! {
         synced = cluster::sync(&replicas, args.transport, &mut display) => synced,
@@ -91,30 +97,44 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     checked.map_err(Failure::failed)
 }
 
-fn prepare(args: &Args, scratch: &Path, replicas: &[PathBuf]) -> Result<Listing, Failure> {
-    let mut rng = StdRng::seed_from_u64(args.seed);
-    let source = args.from.clone().unwrap_or_else(|| scratch.join("whole"));
-    if args.from.is_none() {
-        let generated = deal::generate(&source, &mut rng).context("cannot write the demo's data");
-        generated.map_err(Failure::failed)?;
+fn scratch_folder() -> Result<TempDir, Failure> {
+    let scratch = tempfile::Builder::new().prefix("potluck-demo-").tempdir();
+    scratch.context("cannot make a temporary folder; set TMPDIR").map_err(Failure::failed)
+}
+
+impl Dealing {
+    fn replicas(&self, out: &Path) -> Vec<PathBuf> {
+        (0..self.nodes).map(|host| out.join(host.to_string())).collect()
     }
-    let listing = tree::list(&source).map_err(Failure::usage)?;
-    if let Some(out) = &args.keep {
-        check_output(out, &source, replicas).map_err(Failure::usage)?;
+
+    /// Fills the replicas under `out`, and returns what they should all end with.
+    fn deal(&self, scratch: &Path, out: &Path) -> Result<Listing, Failure> {
+        let mut rng = StdRng::seed_from_u64(self.seed);
+        let source = self.from.clone().unwrap_or_else(|| scratch.join("whole"));
+        if self.from.is_none() {
+            let generated = deal::generate(&source, &mut rng).context("cannot write the data");
+            generated.map_err(Failure::failed)?;
+        }
+        let (listing, replicas) =
+            (tree::list(&source).map_err(Failure::usage)?, self.replicas(out));
+        check_output(out, &source, &replicas).map_err(Failure::usage)?;
+        let dealt = deal::deal(&source, &listing, &replicas, self.have, &mut rng);
+        dealt.context("cannot write the replicas").map_err(Failure::failed)?;
+        Ok(listing)
     }
-    let dealt = deal::deal(&source, &listing, replicas, args.have, &mut rng);
-    dealt.context("cannot write the replicas").map_err(Failure::failed)?;
-    Ok(listing)
 }
 
 fn check_output(out: &Path, source: &Path, replicas: &[PathBuf]) -> anyhow::Result<()> {
-    if let Some(taken) = replicas.iter().find(|replica| replica.symlink_metadata().is_ok()) {
-        anyhow::bail!("{} already exists. Give --keep a new folder", taken.display());
+    if let Some(taken) = replicas.iter().find(|replica| tree::is_used(replica)) {
+        anyhow::bail!("{} already exists and is not empty. Choose a new folder", taken.display());
     }
     let nearest = std::path::absolute(out)?.ancestors().find_map(|path| path.canonicalize().ok());
     let is_inside =
         nearest.is_some_and(|out| source.canonicalize().is_ok_and(|s| out.starts_with(s)));
-    ensure!(!is_inside, "--keep is inside --from, which the demo never changes. Keep it elsewhere");
+    ensure!(
+        !is_inside,
+        "the replicas would be inside --from, which is only read. Put them elsewhere"
+    );
     fs::create_dir_all(out).with_context(|| format!("cannot make {}", out.display()))
 }
 

@@ -54,6 +54,10 @@ fn describe(path: &Path) -> std::io::Result<Option<Item>> {
     })
 }
 
+pub fn is_used(replica: &Path) -> bool {
+    replica.read_dir().is_ok_and(|mut entries| entries.next().is_some())
+}
+
 pub fn check(replica: &Path, expected: &Listing) -> anyhow::Result<()> {
     let found = list(replica)?;
     let mut paths = expected.keys().chain(found.keys());

@@ -1,0 +1,143 @@
+# A test cluster. `docker compose up --build` starts five hosts with different partial replicas;
+# `--profile line` adds four more in a line, each of which reaches only its neighbours.
+# docs/networks.md has the details.
+
+x-container: &container
+  image: potluck:${POTLUCK_BUILD:-from-source}
+  build:
+    context: .
+    target: ${POTLUCK_BUILD:-from-source}
+  read_only: true
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+x-healthcheck: &healthcheck
+  interval: 2s
+  timeout: 5s
+  retries: 3
+  start_period: 60s
+
+x-host: &host
+  <<: *container
+  command: >-
+    run /data --secret-file /secret/cluster
+    --peer host-1 --peer host-2 --peer host-3 --peer host-4 --peer host-5
+  networks: [segment]
+  depends_on:
+    secret: {condition: service_completed_successfully}
+    deal: {condition: service_completed_successfully}
+  healthcheck:
+    <<: *healthcheck
+    test: [CMD, /potluck, status, /data, --check, --peers, "4"]
+
+x-line-host: &line-host
+  <<: *container
+  profiles: [line]
+  depends_on:
+    secret: {condition: service_completed_successfully}
+    deal-line: {condition: service_completed_successfully}
+  healthcheck:
+    <<: *healthcheck
+    test: [CMD, /potluck, status, /data, --check, --peers, "3"]
+
+services:
+  secret:
+    <<: *container
+    network_mode: none
+    command: secret --ensure /secret/cluster
+    volumes: ["secret:/secret"]
+
+  deal:
+    <<: *container
+    network_mode: none
+    tmpfs: ["/tmp:mode=1777"]
+    command: deal /replicas --nodes 5 --have 0.8
+    volumes:
+      - host-1:/replicas/0
+      - host-2:/replicas/1
+      - host-3:/replicas/2
+      - host-4:/replicas/3
+      - host-5:/replicas/4
+
+  host-1:
+    <<: *host
+    hostname: host-1
+    volumes: ["host-1:/data", "secret:/secret:ro"]
+
+  host-2:
+    <<: *host
+    hostname: host-2
+    volumes: ["host-2:/data", "secret:/secret:ro"]
+
+  host-3:
+    <<: *host
+    hostname: host-3
+    volumes: ["host-3:/data", "secret:/secret:ro"]
+
+  host-4:
+    <<: *host
+    hostname: host-4
+    volumes: ["host-4:/data", "secret:/secret:ro"]
+
+  host-5:
+    <<: *host
+    hostname: host-5
+    volumes: ["host-5:/data", "secret:/secret:ro"]
+
+  deal-line:
+    <<: *container
+    profiles: [line]
+    network_mode: none
+    tmpfs: ["/tmp:mode=1777"]
+    command: deal /replicas --nodes 4 --have 0.7
+    volumes:
+      - line-1:/replicas/0
+      - line-2:/replicas/1
+      - line-3:/replicas/2
+      - line-4:/replicas/3
+
+  line-1:
+    <<: *line-host
+    hostname: line-1
+    command: run /data --secret-file /secret/cluster --peer line-2
+    networks: [hop-1]
+    volumes: ["line-1:/data", "secret:/secret:ro"]
+
+  line-2:
+    <<: *line-host
+    hostname: line-2
+    command: run /data --secret-file /secret/cluster --peer line-1 --peer line-3
+    networks: [hop-1, hop-2]
+    volumes: ["line-2:/data", "secret:/secret:ro"]
+
+  line-3:
+    <<: *line-host
+    hostname: line-3
+    command: run /data --secret-file /secret/cluster --peer line-2 --peer line-4
+    networks: [hop-2, hop-3]
+    volumes: ["line-3:/data", "secret:/secret:ro"]
+
+  line-4:
+    <<: *line-host
+    hostname: line-4
+    command: run /data --secret-file /secret/cluster --peer line-3
+    networks: [hop-3]
+    volumes: ["line-4:/data", "secret:/secret:ro"]
+
+networks:
+  segment: {internal: true}
+  hop-1: {internal: true}
+  hop-2: {internal: true}
+  hop-3: {internal: true}
+
+volumes:
+  secret:
+  host-1:
+  host-2:
+  host-3:
+  host-4:
+  host-5:
+  line-1:
+  line-2:
+  line-3:
+  line-4:
