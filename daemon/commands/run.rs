@@ -82,6 +82,7 @@ async fn narrate(monitor: Monitor, as_json: bool) {
                 leader = status.leader.as_deref(),
                 files = status.files,
                 missing_bytes = status.missing_bytes,
+                saved_bytes = status.unicast_bytes.saturating_sub(status.planned_bytes),
                 "{}",
                 status.summary()
             );

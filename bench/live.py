@@ -1,0 +1,156 @@
+#!/usr/bin/env python3
+"""Measures `potluck run` and large folders on test hosts. Needs root.
+
+    sudo bench/live.py [edit] [insert] [many] [huge]
+
+edit     how long a small edit takes to reach 8 hosts, then what an idle daemon costs
+insert   the bytes for 1 KiB inserted in a 1 GiB file on 3 hosts, then what a restart rehashes
+many     time and memory for 50,000 and 500,000 small files
+huge     time and memory for one 10 GiB file
+"""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from lab import Lab, Process, isolate, wait_until
+from replicas import Replicas, Workload
+from tools import POTLUCK, Heat, network_flags, new_secret, start_potluck
+
+MIB = 1 << 20
+SECRET = new_secret()
+
+
+@contextmanager
+def cluster(hosts: int, files: int = 0) -> Iterator[Heat]:
+    with tempfile.TemporaryDirectory(prefix="live-") as root, Lab(hosts) as lab, open(f"{root}/log", "w") as log:
+        yield Heat(lab, Replicas(Path(root), hosts, Workload(files=files, size=4096)), log)
+
+
+def status(folder: Path) -> Any:
+    return json.loads(
+        subprocess.run([POTLUCK, "status", folder, "--json"], capture_output=True, check=False).stdout or "{}"
+    )
+
+
+def run_all(heat: Heat) -> list[Process]:
+    daemons = [
+        heat.lab.start(host, POTLUCK, "run", folder, *network_flags(heat, host), log=heat.log, env=SECRET)
+        for host, folder in enumerate(heat.data.dirs)
+    ]
+    settle(heat)
+    return daemons
+
+
+def settle(heat: Heat) -> None:
+    def is_settled(state: Any) -> bool:
+        return bool(state.get("in_sync")) and len(state["peers"]) == heat.lab.hosts - 1
+
+    wait_until(lambda: all(is_settled(status(folder)) for folder in heat.data.dirs), 300)
+
+
+def cpu_seconds(daemon: Process) -> float:
+    fields = Path(f"/proc/{daemon.pid}/stat").read_text().split()
+    return (int(fields[13]) + int(fields[14])) / os.sysconf("SC_CLK_TCK")
+
+
+def time_edit(dirs: list[Path], number: int) -> float:
+    content, start = f"edit {number}".encode(), time.monotonic()
+    (dirs[number % len(dirs)] / "f000000").write_bytes(content)
+    wait_until(lambda: all((folder / "f000000").read_bytes() == content for folder in dirs), 30)
+    return time.monotonic() - start
+
+
+def edit() -> None:
+    with cluster(8, files=1000) as heat:
+        daemons, dirs = run_all(heat), heat.data.dirs
+        times = []
+        for number in range(16):
+            times.append(time_edit(dirs, number))
+            settle(heat)
+        print(f"a small edit reaches 8 hosts: median {statistics.median(times):.2f} s, worst {max(times):.2f} s")
+
+        def meters() -> list[tuple[float, int]]:
+            return [(cpu_seconds(d), status(folder)["sent_bytes"]) for d, folder in zip(daemons, dirs, strict=True)]
+
+        time.sleep(10)
+        before, window = meters(), 20
+        time.sleep(window)
+        used = [(cpu - cpu0, sent - sent0) for (cpu, sent), (cpu0, sent0) in zip(meters(), before, strict=True)]
+        cpu, sent = (max(column) / window for column in zip(*used, strict=True))
+        print(f"the busiest idle daemon: {cpu:.2%} of a core, {sent:.0f} B/s sent")
+
+
+def write_noise(path: Path, mebibytes: int) -> None:
+    subprocess.run(
+        f"openssl enc -aes-128-ctr -pbkdf2 -k bench </dev/zero 2>/dev/null | head -c {mebibytes}M >{path}",
+        shell=True,
+        check=True,
+    )
+
+
+def insert() -> None:
+    with cluster(3) as heat:
+        paths = [folder / "large" for folder in heat.data.dirs]
+        write_noise(paths[0], 1024)
+        daemons = run_all(heat)
+        content, edited = paths[0].read_bytes(), heat.data.root / "edited"
+        edited.write_bytes(content[: 512 * MIB] + os.urandom(1024) + content[512 * MIB :])
+        before = heat.lab.wire_bytes()
+        edited.rename(paths[0])
+        wait_until(lambda: all(path.stat().st_size == len(content) + 1024 for path in paths), 300)
+        settle(heat)
+        print(f"1 KiB inserted in 1 GiB, 3 hosts: {(heat.lab.wire_bytes() - before) / 1e6:.2f} MB on the wire")
+        subprocess.run(["cmp", paths[0], paths[2]], check=True)
+        for daemon in daemons:
+            daemon.terminate()
+            daemon.wait()
+        run_all(heat)
+        print(f"a restart rehashes {max(status(folder)['hashed_bytes'] for folder in heat.data.dirs)} bytes")
+
+
+def copy_to_empty_host(heat: Heat, what: str) -> None:
+    os.sync()
+    start = time.monotonic()
+    ends = [os.wait4(host.pid, 0) for host in start_potluck(heat, SECRET)]
+    seconds, peaks = time.monotonic() - start, [f"{usage.ru_maxrss * 1024 / 1e6:.0f}" for _, _, usage in ends]
+    if any(code for _, code, _ in ends):
+        raise SystemExit(f"{what}: the sync failed")
+    subprocess.run(["diff", "-rq", "-x", ".potluck", *heat.data.dirs], check=True)
+    print(f"{what}: {seconds:.1f} s, peak memory {peaks[0]} MB sending and {peaks[1]} MB receiving", flush=True)
+
+
+def many() -> None:
+    for files in (50_000, 500_000):
+        with cluster(2) as heat:
+            for number in range(files):
+                directory = heat.data.dirs[0] / f"directory-{number // 500}"
+                if number % 500 == 0:
+                    directory.mkdir()
+                (directory / f"file-{number}.dat").write_bytes(os.urandom(1024))
+            copy_to_empty_host(heat, f"{files} files of 1 KiB")
+
+
+def huge() -> None:
+    with cluster(2) as heat:
+        write_noise(heat.data.dirs[0] / "huge", 10 * 1024)
+        copy_to_empty_host(heat, "one file of 10 GiB")
+
+
+if __name__ == "__main__":
+    # A child's peak memory starts from its parent's, so the hungry `insert` goes last.
+    BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (edit, many, huge, insert)}
+    if not set(sys.argv[1:]) <= set(BENCHMARKS):
+        raise SystemExit(__doc__)
+    isolate()
+    for name, benchmark in BENCHMARKS.items():
+        if name in sys.argv[1:] or not sys.argv[1:]:
+            benchmark()
