@@ -11,6 +11,7 @@ pub mod folder;
 pub mod group;
 mod host;
 mod http;
+mod key;
 mod logging;
 pub mod net;
 mod progress;

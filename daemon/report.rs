@@ -27,6 +27,12 @@ pub struct Report {
     pub control_bytes: u64,
     /// Chunks that arrived and were verified.
     pub received_bytes: u64,
+    /// With `--derive-key`: the key's length, or 0 if none was written.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub key_bytes: Option<usize>,
+    /// How much of the folder was left to derive that key from, at least.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub unrevealed_bytes: Option<u64>,
 }
 
 impl Report {

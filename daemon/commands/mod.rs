@@ -2,8 +2,10 @@
 
 mod demo;
 mod examples;
+mod key;
 mod manual;
 mod network;
+mod pads;
 mod plan;
 mod run;
 mod secret;
@@ -53,6 +55,10 @@ enum Command {
     Plan(plan::Args),
     /// Check that a plan brings every packet to every node
     Verify(verify::Args),
+    /// Deal folders of random pads for `potluck key`
+    Pads(pads::Args),
+    /// Turn the hosts' pads into one key that no eavesdropper can learn
+    Key(key::Args),
     /// Print a script that completes potluck's commands in a shell
     Completions(manual::CompletionsArgs),
     /// Write the manual pages
@@ -91,6 +97,8 @@ impl Cli {
             Command::Deletes(args) => upkeep::deletes(args),
             Command::Plan(args) => plan::run(args),
             Command::Verify(args) => verify::run(args),
+            Command::Pads(args) => pads::run(args),
+            Command::Key(args) => block_on(key::run(args)),
             Command::Completions(args) => manual::completions(args),
             Command::Man(args) => manual::man(args),
         }

@@ -7,6 +7,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
 use indicatif::DecimalBytes;
+use potluck_protocol::key::DERIVED_KEY_BYTES;
 use potluck_protocol::limits::MAX_HOSTS;
 use potluck_protocol::node::Outcome;
 use serde::{Deserialize, Serialize};
@@ -16,14 +17,13 @@ use crate::engine::{NetworkState, Role};
 use crate::failure::Failure;
 use crate::folder::FolderState;
 use crate::host::{Host, interruption, store_options};
+use crate::key::{self, Deriver, KeyFile, Patience};
 use crate::progress::{self, Display, Progress};
 use crate::report::Report;
 use crate::status::Status;
 use crate::terminal::{escaped, print, print_json};
 use crate::units;
 
-/// Without `--timeout`, a sync gives up after this long with no sign of progress.
-const PATIENCE: Duration = Duration::from_secs(300);
 const ERRORS_SHOWN: usize = 10;
 
 #[derive(clap::Args)]
@@ -36,6 +36,10 @@ pub struct Args {
     /// Give up after this long [default: after 5 minutes without progress]
     #[arg(long, value_name = "SECONDS", value_parser = units::parse_duration)]
     timeout: Option<Duration>,
+    /// Also write a 32-byte key, the same on every host, derived from what syncing did not reveal.
+    /// It is only as secret as the files: whoever can guess them can compute it
+    #[arg(long, value_name = "FILE")]
+    derive_key: Option<PathBuf>,
     /// Print the report as JSON
     #[arg(long)]
     json: bool,
@@ -60,20 +64,41 @@ pub fn parse_nodes(text: &str) -> Result<u32, String> {
 
 pub async fn run(args: Args) -> Result<(), Failure> {
     let (start, interrupted) = (Instant::now(), interruption()?);
+    let mut interrupted = std::pin::pin!(interrupted);
+    let patience = Patience { start, timeout: args.timeout };
+    let key_file = args.derive_key.as_ref().map(|path| KeyFile::create(path, &args.dir));
+    let key_file = key_file.transpose().map_err(Failure::usage)?;
     let role = Role { quorum: Some(args.nodes), watching: false };
     let mut host = Host::start(&args.dir, store_options(), &args.network.settings()?, role)?;
+    let ledger = key::keep_ledger(&mut host.engine, &args.dir);
+    let deriver = key_file.map(|file| Deriver::new(&mut host.engine, ledger, file));
     let result = tokio::select! {
-        result = converge(&mut host, &args, start) => result,
-        () = interrupted => Err("interrupted; run it again to resume".into()),
+        result = converge(&mut host, &args, patience) => result,
+        () = &mut interrupted => Err("interrupted; run it again to resume".into()),
     };
+    // Hosts begin to leave while a key is derived.
+    let view = host.engine.state().view;
+    let derived = match deriver.filter(|_| result.is_ok()) {
+        Some(deriver) => Some(tokio::select! {
+            derived = deriver.derive(&mut host, args.nodes as usize, patience) => derived,
+            () = interrupted => Err(anyhow!("interrupted")),
+        }),
+        None => None,
+    };
+    let unrevealed_bytes = derived.as_ref().and_then(|derived| derived.as_ref().ok().copied());
     let folder = host.folder.state();
     host.stop().await;
-    let network = host.engine.state();
+    let network = NetworkState { view, ..host.engine.state() };
     let report = Report {
         verified: result.is_ok(),
         transport: args.network.transport.name().into(),
         seconds: start.elapsed().as_secs_f64(),
         received_bytes: folder.received_bytes,
+        key_bytes: args
+            .derive_key
+            .as_ref()
+            .map(|_| unrevealed_bytes.map_or(0, |_| DERIVED_KEY_BYTES)),
+        unrevealed_bytes,
         ..Report::of(&network)
     };
     if args.json {
@@ -81,6 +106,13 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     } else if report.verified {
         let (hosts, table) = (report.hosts, report.table("This host"));
         print(&format!("All {hosts} hosts hold the same folder.\n\n{table}"))?;
+        if let Some((path, bytes)) = args.derive_key.as_ref().zip(unrevealed_bytes) {
+            let (path, bytes) = (path.display(), DecimalBytes(bytes));
+            print(&format!(
+                "\nWrote a key to {path}, from {bytes} that syncing did not reveal. It is only as \
+                 secret as the files.\n"
+            ))?;
+        }
     }
     let status = Status::of(&network, &folder);
     status.notices.iter().for_each(|notice| tracing::info!("{}", escaped(notice)));
@@ -90,10 +122,13 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         .for_each(|path| tracing::warn!("conflict: kept both, see {}", escaped(path)));
     let causes =
         status.errors.iter().take(ERRORS_SHOWN).map(|error| format!("\n  {}", escaped(error)));
-    result.map_err(|why| Failure::failed(anyhow!("{why}{}", causes.collect::<String>())))
+    result.map_err(|why| Failure::failed(anyhow!("{why}{}", causes.collect::<String>())))?;
+    let no_key = |why: anyhow::Error| why.context("the folder is synced, but no key was written");
+    derived.transpose().map(drop).map_err(|why| Failure::failed(no_key(why)))
 }
 
-async fn converge(host: &mut Host, args: &Args, start: Instant) -> Result<(), String> {
+async fn converge(host: &mut Host, args: &Args, patience: Patience) -> Result<(), String> {
+    let start = patience.start;
     let mut display = Display::default();
     let mut refresh = tokio::time::interval(progress::REFRESH);
     let mut last_change = (Default::default(), start);
@@ -108,8 +143,7 @@ async fn converge(host: &mut Host, args: &Args, start: Instant) -> Result<(), St
         if signs != last_change.0 {
             last_change = (signs, Instant::now());
         }
-        let deadline = args.timeout.map_or(last_change.1 + PATIENCE, |timeout| start + timeout);
-        if Instant::now() >= deadline {
+        if patience.has_run_out(last_change.1) {
             return Err(timed_out(args.nodes, start.elapsed(), &network, &progress));
         }
         if args.supervised {

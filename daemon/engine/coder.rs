@@ -9,10 +9,12 @@ use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
 use potluck_protocol::exchange::{ChunkSource, Exchange, Job, Lane, Output};
 use potluck_protocol::folder::FolderRequest;
 use potluck_protocol::group::Command;
+use potluck_protocol::key::is_key_message;
 use potluck_protocol::node::Event;
 use potluck_protocol::throttle::Throttle;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
+use super::post::Listener;
 use crate::group::GroupCarrier;
 use crate::net::streams::Streams;
 
@@ -34,6 +36,7 @@ enum Input {
 pub struct Coder {
     inputs: Sender<Input>,
     room: Arc<Semaphore>,
+    pub(super) key_listener: Listener,
 }
 
 /// The thread before it is started: its carriers need a [`Coder`] first.
@@ -54,7 +57,8 @@ pub struct Outlets {
 impl Coder {
     pub fn new() -> (Self, Unstarted) {
         let (inputs, inbox) = crossbeam_channel::unbounded();
-        let coder = Self { inputs, room: Arc::new(Semaphore::new(INBOX_BYTES)) };
+        let room = Arc::new(Semaphore::new(INBOX_BYTES));
+        let coder = Self { inputs, room, key_listener: Listener::default() };
         (coder.clone(), Unstarted { inbox, coder })
     }
 
@@ -65,8 +69,11 @@ impl Coder {
     /// Waits while the thread is behind, which slows the row's sender down.
     pub async fn row(self, row: Bytes) {
         let cost = row.len().clamp(1024, INBOX_BYTES) as u32;
-        if let Ok(room) = self.room.acquire_many_owned(cost).await {
+        let Ok(room) = self.room.acquire_many_owned(cost).await else { return };
+        if !is_key_message(&row) {
             self.inputs.send(Input::Row(row, room)).ok();
+        } else if let Some(listener) = self.key_listener.get() {
+            listener(row, room);
         }
     }
 

@@ -5,10 +5,13 @@
 
 mod carriers;
 mod coder;
+mod post;
 mod settings;
 mod state;
 
 use std::net::{IpAddr, SocketAddr, UdpSocket};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use potluck_protocol::exchange::ChunkSource;
@@ -18,6 +21,7 @@ use potluck_protocol::wire::Card;
 use tokio::sync::{mpsc, oneshot};
 
 use self::carriers::Carriers;
+pub use self::post::{Post, Tap};
 pub use self::settings::{Role, Settings};
 pub use self::state::{NetworkState, Observer};
 use crate::net::endpoint::{Endpoint, Purpose};
@@ -72,6 +76,8 @@ pub struct Engine {
     carriers: Carriers,
     folder: Box<dyn Fn(FolderRequest) + Send>,
     observers: (Observer, mpsc::Receiver<oneshot::Sender<NetworkState>>),
+    taps: Vec<Box<dyn Tap>>,
+    is_pinned: Arc<AtomicBool>,
 }
 
 impl Engine {
@@ -115,11 +121,23 @@ impl Engine {
             carriers,
             folder: Box::new(folder),
             observers: (Observer(observer), observations),
+            taps: Vec::new(),
+            is_pinned: Arc::default(),
         })
     }
 
     pub fn observer(&self) -> Observer {
         self.observers.0.clone()
+    }
+
+    pub fn add_tap(&mut self, tap: impl Tap + 'static) {
+        self.taps.push(Box::new(tap));
+    }
+
+    pub fn post(&self) -> Post {
+        let Carriers { coder, group, streams } = &self.carriers;
+        let (listener, is_pinned) = (coder.key_listener.clone(), self.is_pinned.clone());
+        Post { streams: streams.clone(), group: group.clone(), listener, is_pinned }
     }
 
     pub fn state(&self) -> NetworkState {
@@ -163,6 +181,7 @@ impl Engine {
     }
 
     fn handle(&mut self, event: Event) {
+        self.taps.iter_mut().for_each(|tap| tap.event(&event));
         if let Event::LinkUp { address, .. } = event {
             self.learn_own_address(address);
             self.update_carriers();
@@ -175,7 +194,9 @@ impl Engine {
             while let Some(event) = self.links.poll_event() {
                 self.handle(event);
             }
-            match self.node.poll_action()? {
+            let action = self.node.poll_action()?;
+            self.taps.iter_mut().for_each(|tap| tap.action(&action));
+            match action {
                 Action::Dial(address) => self.links.dial(address),
                 Action::Send { to, bytes } => self.links.send(to, bytes),
                 Action::Gossip { to, bytes } => self.links.gossip.publish(to, bytes),
@@ -206,6 +227,9 @@ impl Engine {
     }
 
     fn update_carriers(&self) {
+        if self.is_pinned.load(Ordering::Relaxed) {
+            return;
+        }
         let others = self.roster.iter().filter(|card| card.id != self.me.id).filter_map(|card| {
             // The address that works for a link is surer than the one that a host believes in.
             let mut address = self.links.address_of(card.host()).or(card.control_address())?;

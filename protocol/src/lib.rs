@@ -36,6 +36,7 @@ pub mod exchange;
 pub mod folder;
 pub mod group;
 mod host;
+pub mod key;
 mod layout;
 pub mod limits;
 pub mod membership;

@@ -6,6 +6,8 @@ mod demo;
 mod docs;
 mod harness;
 mod http;
+mod keys;
+mod keys_derived;
 mod live;
 mod recovery;
 mod sync;

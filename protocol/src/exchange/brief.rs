@@ -16,11 +16,23 @@ pub(super) struct Send {
     pub direct: Vec<HostId>,
 }
 
+/// What one host's part in a round gives away.
+pub(crate) struct Disclosure {
+    pub round: u64,
+    pub hosts: usize,
+    pub position: usize,
+    /// The payload of its rows. A row reveals no more for having several receivers.
+    pub sent_bytes: u64,
+    /// The round's chunks. A host with nothing to do is not told of them.
+    pub chunks: Vec<ChunkKey>,
+}
+
 /// One host's part in a round.
 pub struct Brief {
     pub(super) round: u64,
     /// This host's place in bitmaps of receivers.
     pub(super) position: usize,
+    hosts: usize,
     pub(super) offered: Vec<Chunk>,
     pub(super) held: Bytes,
     pub(super) wanted: Bytes,
@@ -67,7 +79,8 @@ impl Brief {
         });
         let sends = sends.collect::<Result<_, Malformed>>()?;
         let (offered, held, wanted) = (offered.to_vec(), held.clone(), wanted.clone());
-        Ok(Self { round, position, offered, held, wanted, layout, generations, sends })
+        let hosts = hosts.len();
+        Ok(Self { round, position, hosts, offered, held, wanted, layout, generations, sends })
     }
 
     /// The chunks that the round is to bring.
@@ -76,6 +89,17 @@ impl Brief {
         (self.layout.chunks())
             .filter(move |&chunk| is_receiver && bitmap::contains(&self.wanted, chunk))
             .map(|chunk| self.offered[chunk].key)
+    }
+
+    pub(crate) fn disclosure(&self) -> Disclosure {
+        let row_bytes = |send: &Send| self.layout.row_len(&send.header.packets) as u64;
+        Disclosure {
+            round: self.round,
+            hosts: self.hosts,
+            position: self.position,
+            sent_bytes: self.sends.iter().map(row_bytes).sum(),
+            chunks: self.layout.chunks().map(|chunk| self.offered[chunk].key).collect(),
+        }
     }
 
     pub(crate) fn receivers(&self) -> impl Iterator<Item = HostId> {
