@@ -34,8 +34,13 @@ impl Journal {
     pub fn observe(&mut self, action: &Action) -> Vec<u8> {
         let doubtful: Vec<Offered> = match action {
             Action::Exchange(Job::Start(brief)) => {
-                let part = brief.disclosure();
-                self.offered.retain(|offered| offered.round != part.round);
+                let mut part = brief.disclosure();
+                let place = self.offered.iter().position(|offered| offered.round == part.round);
+                let offered = place.and_then(|place| self.offered.remove(place));
+                // An idle host is not told which chunks move, yet may be the last to remember.
+                if let Some(offered) = offered.filter(|_| part.chunks.is_empty()) {
+                    part.chunks = offered.keys;
+                }
                 return encode(&Share {
                     round: part.round,
                     hosts: part.hosts as u32,
