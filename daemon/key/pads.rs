@@ -193,7 +193,8 @@ fn read_record(path: &Path) -> anyhow::Result<BTreeSet<PadId>> {
         read => read.with_context(|| format!("cannot read {}", path.display()))?,
     };
     let id = |line: &str| u128::from_str_radix(line, 16).ok().filter(|_| line.len() == 32);
-    let text = crate::text::decode(&bytes).ok().filter(|_| bytes.len() < MAX_RECORD_BYTES as usize);
+    let text =
+        potluck_store::decode_text(&bytes).ok().filter(|_| bytes.len() < MAX_RECORD_BYTES as usize);
     let ids: Option<BTreeSet<PadId>> = text
         .and_then(|text| text.split_whitespace().map(|l| id(l).map(u128::to_be_bytes)).collect());
     ids.filter(|ids| !ids.is_empty()).with_context(|| {
