@@ -31,10 +31,15 @@ pub struct Args {
     /// The chance that a host gets a pad, such as 0.8. Every pad goes to at least one host
     #[arg(long, value_name = "Q", value_parser = parse_chance)]
     have: f64,
-    /// The size of each pad
-    #[arg(long, value_name = "BYTES", default_value_t = 4096)]
-    #[arg(value_parser = clap::value_parser!(u64).range(1..=MAX_PAD_BYTES))]
+    /// The size of each pad, such as 4096 or 1MiB
+    #[arg(long, value_name = "BYTES", default_value_t = 4096, value_parser = parse_pad_size)]
     size: u64,
+}
+
+fn parse_pad_size(text: &str) -> Result<u64, String> {
+    let size =
+        Some(crate::units::parse_size(text)?).filter(|size| (1..=MAX_PAD_BYTES).contains(size));
+    size.ok_or_else(|| "a pad has from 1 byte to 1TiB".into())
 }
 
 fn parse_chance(text: &str) -> Result<f64, String> {

@@ -44,7 +44,8 @@ fn decode(rows: &[Row], sent: &[Vec<u8>], unknowns: &[u32], packets: &[Vec<u8>])
     for (row, payload) in rows.iter().zip(sent).filter(|(row, _)| row.receivers.contains(&0)) {
         let mut payload = payload.clone();
         add_terms(&mut payload, row, packets, |packet| !unknowns.contains(&packet));
-        let weight = |unknown| row.terms.iter().find(|(p, _)| p == unknown).map_or(0, |term| term.1);
+        let weight =
+            |unknown| row.terms.iter().find(|(p, _)| p == unknown).map_or(0, |term| term.1);
         solver.insert(&unknowns.iter().map(weight).collect::<Vec<_>>(), payload);
     }
     solver.solve().expect("the planner checked the rank")
@@ -65,8 +66,10 @@ fn main() {
     let cluster = Cluster { costs: vec![1.0; HOSTS], links: None, classes: classes.collect() };
     let plan = generations::plan(&cluster, 1).expect("every packet has a holder");
 
-    let lacked = |g: &Generation| g.packets.iter().copied().filter(|&p| is_lacked[p as usize]).collect();
-    let received: Vec<(Vec<_>, Vec<u32>)> = plan.iter().map(|g| (encode(g, &packets), lacked(g))).collect();
+    let lacked =
+        |g: &Generation| g.packets.iter().copied().filter(|&p| is_lacked[p as usize]).collect();
+    let received: Vec<(Vec<_>, Vec<u32>)> =
+        plan.iter().map(|g| (encode(g, &packets), lacked(g))).collect();
     let decoded = || {
         (plan.iter().zip(&received))
             .map(|(g, (sent, unknowns))| (unknowns, decode(&g.rows, sent, unknowns, &packets)))
@@ -75,8 +78,10 @@ fn main() {
         assert!(unknowns.iter().map(|&packet| &packets[packet as usize]).eq(&solved));
     }
 
-    let encoding = speed(|| plan.iter().map(|g| black_box(encode(g, &packets)).len() * PACKET_BYTES).sum());
-    let decoding = speed(|| decoded().map(|(_, solved)| black_box(solved).len() * PACKET_BYTES).sum());
+    let encoding =
+        speed(|| plan.iter().map(|g| black_box(encode(g, &packets)).len() * PACKET_BYTES).sum());
+    let decoding =
+        speed(|| decoded().map(|(_, solved)| black_box(solved).len() * PACKET_BYTES).sum());
     let mut target = vec![0; PACKET_BYTES];
     let kernel = speed(|| {
         (2..=255).for_each(|weight| mul_add(black_box(&mut target), weight, &packets[0]));
