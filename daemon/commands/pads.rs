@@ -10,6 +10,7 @@ use potluck_protocol::key::{CONFIRMATION_BYTES, MAX_PADS, Scheme};
 use rand::RngExt;
 use zeroize::Zeroizing;
 
+use super::demo::parse_share;
 use super::sync::parse_nodes;
 use crate::failure::Failure;
 use crate::key;
@@ -29,7 +30,7 @@ pub struct Args {
     #[arg(long, value_name = "K", value_parser = clap::value_parser!(u64).range(1..=MAX_PADS as u64))]
     packets: u64,
     /// The chance that a host gets a pad, such as 0.8. Every pad goes to at least one host
-    #[arg(long, value_name = "Q", value_parser = parse_chance)]
+    #[arg(long, value_name = "Q", value_parser = parse_share)]
     have: f64,
     /// The size of each pad, such as 4096 or 1MiB
     #[arg(long, value_name = "BYTES", default_value_t = 4096, value_parser = parse_pad_size)]
@@ -40,11 +41,6 @@ fn parse_pad_size(text: &str) -> Result<u64, String> {
     let size =
         Some(crate::units::parse_size(text)?).filter(|size| (1..=MAX_PAD_BYTES).contains(size));
     size.ok_or_else(|| "a pad has from 1 byte to 1TiB".into())
-}
-
-fn parse_chance(text: &str) -> Result<f64, String> {
-    let chance = text.trim().parse().ok().filter(|chance| (0.0..=1.0).contains(chance));
-    chance.ok_or_else(|| "a chance is a number from 0 to 1, such as 0.8".into())
 }
 
 pub fn run(args: Args) -> Result<(), Failure> {
