@@ -46,6 +46,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let options = Options { trash_retention: args.keep_trash, ..store_options() };
     let role = Role { quorum: None, watching: server.is_some() };
     let mut host = Host::start(&args.dir, options, &settings, role)?;
+    crate::key::keep_ledger(&mut host.engine, &args.dir);
     tracing::info!("syncing {} as {}", args.dir.display(), settings.name);
     if let Some(server) = server {
         tracing::info!("the status page is at http://{}/", server.address);

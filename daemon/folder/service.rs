@@ -187,4 +187,8 @@ impl ChunkSource for Source {
     fn read(&mut self, key: &ChunkKey, offset: u32, buffer: &mut [u8]) -> Result<(), String> {
         self.0.read(key, offset, buffer).map_err(|error| error.to_string())
     }
+
+    fn release(&mut self) {
+        self.0.release();
+    }
 }

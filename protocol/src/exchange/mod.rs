@@ -22,6 +22,9 @@ use crate::wire::{ChunkKey, Malformed, RowHeader, require};
 pub trait ChunkSource {
     /// Fills `buffer` from `offset` within the chunk.
     fn read(&mut self, key: &ChunkKey, offset: u32, buffer: &mut [u8]) -> Result<(), String>;
+
+    /// No round is under way, so open files can be closed.
+    fn release(&mut self) {}
 }
 
 /// What the node tells the exchange.
@@ -102,6 +105,9 @@ impl Exchange {
             Job::End { round } => {
                 self.early.remove(&round);
                 self.rounds.retain(|(id, _)| *id != round);
+                if self.is_idle() {
+                    source.release();
+                }
             }
         }
     }
