@@ -80,7 +80,9 @@ pub struct Rate {
     before_cut: f64,
     /// What the network carries when nobody else uses it.
     capacity: f64,
-    /// During a search for the rate: the delay that other traffic causes.
+/// A slow average of what got through. The peaks of a quick one would overstate the capacity.
+sustained: f64,
+ /// During a search for the rate: the delay that other traffic causes.
     search: Option<f64>,
     excuses_loss: bool,
     /// Whether it is known whose queue ended the first search.
@@ -108,7 +110,7 @@ impl Rate {
             correction: 1.0,
             at_tally: 0.0,
             before_cut: 0.0,
-            capacity: 0.0,
+            capacity: 0.0, sustained: 0.0,
             search: Some(0.0),
             excuses_loss: false,
             knows_queue: false,
@@ -151,7 +153,7 @@ impl Rate {
 
     /// The best that most receivers are known to manage.
     pub fn best(&self) -> f64 {
-        self.capacity.max(self.estimate / 2.0)
+        self.capacity.max(if self.is_searching() { self.estimate / 2.0 } else { self.estimate })
     }
 
     pub fn is_congested(&self) -> bool {
@@ -237,7 +239,9 @@ impl Rate {
         self.updated_at = now;
         let elapsed = elapsed.min(response / 2.0);
         self.steer(elapsed, response, load);
-        self.watch_standoff(elapsed);
+        self.sustained += (self.carried.min(self.pace()) - self.sustained) * (elapsed / 0.15).min(1.0);
+if !self.is_searching() { self.capacity = self.capacity.max(self.sustained); }
+self.watch_standoff(elapsed);
         self.heed_loss(now, sample);
         self.estimate = self.estimate.clamp(MIN_RATE, MAX_RATE);
     }
@@ -265,7 +269,10 @@ impl Rate {
         self.correction = 1.0 + error.min(if self.knows_queue { 0.0 } else { -0.4 });
         self.calm = if self.delay > target / 2.0 { 0.0 } else { self.calm + elapsed };
         let growth = if self.is_searching() && error > 0.0 {
-            std::f64::consts::LN_2 / (DOUBLING_TIME + self.cycle(load.senders) + self.delay)
+            // Once another flow has begun to give way, haste would take all that it has.
+let is_gaining = self.search > Some(0.0) && !self.excuses_loss;
+let doubling = DOUBLING_TIME + self.cycle(load.senders) + self.delay;
+std::f64::consts::LN_2 / if is_gaining { 4.0 * doubling } else { doubling }
         } else {
             // The longer the queue has been empty, the more has probably come free.
             (error + (self.calm / response - 0.5).clamp(0.0, 2.0) / 2.0) / (3.0 * response)
@@ -289,9 +296,7 @@ impl Rate {
             }
             self.end_search();
         }
-        if !self.is_searching() {
-            self.capacity = self.capacity.max(self.carried.min(self.estimate));
-        }
+        
     }
 
     /// A queue that our yielding does not shorten was there before us, so we never saw the

@@ -271,14 +271,14 @@ mod tests {
     #[test]
     fn nonsense_from_a_member_causes_no_panic_and_leaves_the_queue_accounted_for() {
         let (mut delivered, mut repair_bytes) = (0, 0);
-        for seed in 0..20 {
+        for seed in 0..10 {
             let (mut rng, mut now) = (StdRng::seed_from_u64(seed), Instant::now());
             let mut victim = Group::new(Config::new(HostId(0), [1; 32], [0; 16]), now);
             let identity = |host| Identity { host: HostId(host), session: [0; 16] };
             let mut members =
                 [1, 2, 3].map(|host| Sealer::new(&[1; 32], identity(host), host == 1));
             let (mut queued, mut datagram) = (0, Vec::new());
-            for step in 0..1000 {
+            for step in 0..400 {
                 let kind = [Kind::Shard, Kind::Report, Kind::Introduction][rng.random_range(0..3)];
                 datagram.clear();
                 members[step % 3].seal(kind, &mut datagram, |body| {

@@ -23,6 +23,8 @@ const MIN_BLOCK_PIECES: usize = 36;
 /// The seconds of lateness that are made up for, or two turns if that is more, so that coarse timers
 /// and a busy processor do not lower the rate.
 const CATCH_UP: f64 = 0.003;
+/// More is made up for while that takes no more than this many bytes, up to this many seconds.
+const SMALL_CATCH_UP: (f64, f64) = (100e3, 0.01);
 
 /// Spaces batches out.
 pub struct Pacer {
@@ -41,9 +43,9 @@ impl Pacer {
     }
 
     /// The seconds of lateness to make up for. The rest is forgotten.
-    fn lateness(&mut self, now: Instant, turn: f64) -> f64 {
+    fn lateness(&mut self, now: Instant, most: f64) -> f64 {
         let most = Duration::from_secs_f64(if self.is_backlogged {
-            CATCH_UP.max(2.0 * turn)
+            CATCH_UP.max(most)
         } else {
             CATCH_UP
         });
@@ -125,7 +127,7 @@ impl Group {
             .map(|peer| self.window_room(peer))
             .fold(self.congestion_room(), f64::min);
         let turn = senders as f64 * Rate::batch_time(senders);
-        let late = self.pacer.lateness(now, turn);
+        let late = self.pacer.lateness(now, (2.0 * turn).max((SMALL_CATCH_UP.0 / group_pace).min(SMALL_CATCH_UP.1)));
         let bytes = (pace * (turn + late)).min(room / senders as f64);
 
         let most = self.config.max_segments.min(MAX_BATCH_BYTES / self.config.max_datagram);
