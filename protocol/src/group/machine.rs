@@ -116,7 +116,7 @@ impl Group {
     /// The counters and measurements so far.
     pub fn stats(&self) -> Stats {
         Stats {
-            rate: self.rate.carried as u64,
+            rate: self.rate.carried.min(self.rate.estimate()) as u64,
             congested: self.rate.is_congested(),
             loss: self.rate.loss.recent,
             queue_delay: Duration::from_secs_f64(self.rate.delay),

@@ -153,7 +153,7 @@ pub struct Stats {
     /// Everything accepted from other hosts.
     pub received_bytes: u64,
     /// Bytes a second that the group carried from all senders, when this host last kept it busy.
-    /// Zero until then.
+    /// Zero until then. In a mesh, it covers this host and its neighbours.
     pub rate: u64,
     /// Whether the network, rather than the hosts, set that rate.
     pub congested: bool,

@@ -80,9 +80,9 @@ pub struct Rate {
     before_cut: f64,
     /// What the network carries when nobody else uses it.
     capacity: f64,
-/// A slow average of what got through. The peaks of a quick one would overstate the capacity.
-sustained: f64,
- /// During a search for the rate: the delay that other traffic causes.
+    /// A slow average of what got through. The peaks of a quick one would overstate the capacity.
+    sustained: f64,
+    /// During a search for the rate: the delay that other traffic causes.
     search: Option<f64>,
     excuses_loss: bool,
     /// Whether it is known whose queue ended the first search.
@@ -110,7 +110,8 @@ impl Rate {
             correction: 1.0,
             at_tally: 0.0,
             before_cut: 0.0,
-            capacity: 0.0, sustained: 0.0,
+            capacity: 0.0,
+            sustained: 0.0,
             search: Some(0.0),
             excuses_loss: false,
             knows_queue: false,
@@ -239,9 +240,12 @@ impl Rate {
         self.updated_at = now;
         let elapsed = elapsed.min(response / 2.0);
         self.steer(elapsed, response, load);
-        self.sustained += (self.carried.min(self.pace()) - self.sustained) * (elapsed / 0.15).min(1.0);
-if !self.is_searching() { self.capacity = self.capacity.max(self.sustained); }
-self.watch_standoff(elapsed);
+        self.sustained +=
+            (self.carried.min(self.pace()) - self.sustained) * (elapsed / 0.15).min(1.0);
+        if !self.is_searching() {
+            self.capacity = self.capacity.max(self.sustained);
+        }
+        self.watch_standoff(elapsed);
         self.heed_loss(now, sample);
         self.estimate = self.estimate.clamp(MIN_RATE, MAX_RATE);
     }
@@ -264,15 +268,16 @@ self.watch_standoff(elapsed);
     fn steer(&mut self, elapsed: f64, response: f64, load: Load) {
         let (target, flow) = (self.target(load.senders), self.flow());
         let error = ((target - self.delay) / response).max(-0.75);
-        self.knows_queue |= self.delay < target;
+        self.knows_queue |= self.calm > 0.02;
         // Until the queue has been seen short, yield enough to find out whether it is ours.
-        self.correction = 1.0 + error.min(if self.knows_queue { 0.0 } else { -0.4 });
+        let is_testing = !self.knows_queue && !self.is_searching();
+        self.correction = 1.0 + error.min(if is_testing { -0.4 } else { 0.0 });
         self.calm = if self.delay > target / 2.0 { 0.0 } else { self.calm + elapsed };
         let growth = if self.is_searching() && error > 0.0 {
             // Once another flow has begun to give way, haste would take all that it has.
-let is_gaining = self.search > Some(0.0) && !self.excuses_loss;
-let doubling = DOUBLING_TIME + self.cycle(load.senders) + self.delay;
-std::f64::consts::LN_2 / if is_gaining { 4.0 * doubling } else { doubling }
+            let is_gaining = self.search > Some(0.0) && !self.excuses_loss;
+            let doubling = DOUBLING_TIME + self.cycle(load.senders) + self.delay;
+            std::f64::consts::LN_2 / if is_gaining { 4.0 * doubling } else { doubling }
         } else {
             // The longer the queue has been empty, the more has probably come free.
             (error + (self.calm / response - 0.5).clamp(0.0, 2.0) / 2.0) / (3.0 * response)
@@ -296,25 +301,25 @@ std::f64::consts::LN_2 / if is_gaining { 4.0 * doubling } else { doubling }
             }
             self.end_search();
         }
-        
     }
 
     /// A queue that our yielding does not shorten was there before us, so we never saw the
     /// capacity. Another search, on top of that queue, wins us a share.
     fn watch_standoff(&mut self, elapsed: f64) {
-        let too_long =
-            if self.knows_queue { CLEAR_DELAY + 1.5 * self.standing_delay() } else { 0.0 };
+        let too_long = (CLEAR_DELAY + 1.5 * self.standing_delay()).max(0.5 * self.standoff.delay);
+        let is_over = self.is_searching() || self.knows_queue && self.delay < too_long;
         let (pace, flow) = (self.pace(), self.flow().unwrap_or(0.0));
         let standoff = &mut self.standoff;
-        if self.delay < too_long.max(0.5 * standoff.delay) {
+        if is_over {
             *standoff = Standoff::default();
             return;
         }
         standoff.delay = standoff.delay.max(self.delay);
         standoff.flow = standoff.flow.max(flow.min(self.estimate)).max(MIN_RATE);
         standoff.yielded += (1.0 - pace / standoff.flow).max(0.0) * elapsed;
-        if standoff.yielded > 0.03 + 2.0 * standoff.delay {
-            (self.search, self.excuses_loss, self.knows_queue) = (Some(self.delay), true, true);
+        if standoff.yielded > 0.05 + 2.0 * standoff.delay {
+            (self.search, self.excuses_loss, self.knows_queue) =
+                (Some(self.delay.max(0.7 * standoff.delay)), true, true);
             *standoff = Standoff::default();
         }
     }

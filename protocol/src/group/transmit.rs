@@ -44,11 +44,8 @@ impl Pacer {
 
     /// The seconds of lateness to make up for. The rest is forgotten.
     fn lateness(&mut self, now: Instant, most: f64) -> f64 {
-        let most = Duration::from_secs_f64(if self.is_backlogged {
-            CATCH_UP.max(most)
-        } else {
-            CATCH_UP
-        });
+        let most =
+            Duration::from_secs_f64(if self.is_backlogged { CATCH_UP.max(most) } else { CATCH_UP });
         self.next_at = self.next_at.max(now.checked_sub(most).unwrap_or(now));
         now.saturating_duration_since(self.next_at).as_secs_f64()
     }
@@ -127,7 +124,9 @@ impl Group {
             .map(|peer| self.window_room(peer))
             .fold(self.congestion_room(), f64::min);
         let turn = senders as f64 * Rate::batch_time(senders);
-        let late = self.pacer.lateness(now, (2.0 * turn).max((SMALL_CATCH_UP.0 / group_pace).min(SMALL_CATCH_UP.1)));
+        let late = self
+            .pacer
+            .lateness(now, (2.0 * turn).max((SMALL_CATCH_UP.0 / group_pace).min(SMALL_CATCH_UP.1)));
         let bytes = (pace * (turn + late)).min(room / senders as f64);
 
         let most = self.config.max_segments.min(MAX_BATCH_BYTES / self.config.max_datagram);
