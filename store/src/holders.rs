@@ -150,6 +150,7 @@ impl Store {
         now: SystemTime,
     ) -> Result<Vec<Holding>, Error> {
         self.begin(now)?;
+        self.review_damage(keys);
         let (mut buffer, mut last_checked) = (Vec::new(), None);
         let mut holdings = Vec::with_capacity(keys.len());
         for key in keys {

@@ -1,5 +1,6 @@
 //! Finding silent damage: bytes that changed while the stamp did not.
 
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 use std::time::SystemTime;
@@ -116,6 +117,39 @@ impl Store {
         }
         self.note_damage(path, &bad);
         paused
+    }
+
+    /// Reads again the damaged files that want these chunks. A read that failed only once must
+    /// not condemn what may be the only copy.
+    pub(crate) fn review_damage(&mut self, chunks: &[ChunkKey]) {
+        if !self.index.any(&[keys::DAMAGE]) {
+            return;
+        }
+        let wants = chunks.iter().flat_map(|chunk| self.wants_of(chunk));
+        for path in wants.map(|want| want.path).collect::<BTreeSet<_>>() {
+            let damaged = self.slot(&path).local.filter(|local| local.damaged);
+            if let Some(local) = damaged.filter(|local| self.has_recovered(&path, local)) {
+                self.edit_slot(&path, |slot| {
+                    slot.local.iter_mut().for_each(|local| local.damaged = false)
+                });
+                self.satisfy_from(&local.entry.content);
+            }
+        }
+    }
+
+    fn has_recovered(&self, path: &[u8], local: &Local) -> bool {
+        let Ok(file) = self.disk.open(path, Access::Read) else { return false };
+        let (content, mut buffer) = (&local.entry.content, Vec::new());
+        let id = content.id();
+        let is_marked = |chunk: &Span| self.index.any(&key(keys::DAMAGE, &[&id, &chunk.key()]));
+        let mut marked = self.chunks(content, 0).filter(|(_, chunk)| is_marked(chunk)).peekable();
+        let is_sound = |(offset, chunk): (u64, Span)| {
+            buffer.resize(chunk.length as usize, 0);
+            file.read_at(offset, &mut buffer).is_ok() && Span::of_chunk(&buffer) == chunk
+        };
+        marked.peek().is_some()
+            && marked.all(is_sound)
+            && file.stat().is_ok_and(|found| found == local.stamp)
     }
 
     /// Marks chunks of a file as bad, which makes the file pending and the chunks wanted.

@@ -206,6 +206,23 @@ fn damage_without_a_good_copy_is_reported() {
 }
 
 #[test]
+fn a_read_that_fails_once_does_not_condemn_the_only_copy() {
+    let mut condemned = 0;
+    for skipped in 0..6 {
+        let [mut a, mut b] = hosts();
+        a.disk.write("f", "precious");
+        a.scan();
+        a.disk.fail_at(potluck_store::Operation::Read, skipped);
+        let Ok(report) = a.store().scrub(at(0)) else { continue };
+        condemned += report.damaged_files;
+        a.disk.heal();
+        sync(&mut [&mut a, &mut b]);
+        assert_eq!(b.text("f").unwrap(), "precious");
+    }
+    assert!(condemned > 0);
+}
+
+#[test]
 fn the_trash_lists_restores_and_expires() {
     let [mut a, mut b] = synced_pair(&[("f", b"first"), ("d/e/g", b"nested")]);
     a.disk.write("f", "second");
