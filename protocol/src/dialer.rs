@@ -38,6 +38,8 @@ pub(crate) struct Situation<'a> {
     pub members: &'a dyn Fn(HostId) -> bool,
     pub member_count: usize,
     pub linked: &'a dyn Fn(HostId) -> bool,
+    /// Members that rows could not reach. A link to one shows that they can again.
+    pub doubted: &'a dyn Fn(HostId) -> bool,
     pub leader: HostId,
     /// Every expected host is present.
     pub satisfied: bool,
@@ -81,6 +83,13 @@ impl Dialer {
         }
     }
 
+    /// Forgets the failures to dial hosts that have come back within reach.
+    pub fn hurry(&mut self, is_back: impl Fn(HostId) -> bool) {
+        for candidate in self.candidates.values_mut().filter(|c| c.host.is_some_and(&is_back)) {
+            (candidate.heard, candidate.failures, candidate.retry_at) = (true, 0, None);
+        }
+    }
+
     /// Ends a dial. `answered_by` is `None` if it failed.
     pub fn dialed(&mut self, now: Instant, address: SocketAddr, answered_by: Option<HostId>) {
         let Some(candidate) = self.candidates.get_mut(&address) else { return };
@@ -107,6 +116,7 @@ impl Dialer {
                 let turn = match candidate.host {
                     Some(host) if host == cluster.me || (cluster.linked)(host) => return None,
                     Some(host) if host == cluster.leader => now,
+                    Some(host) if (cluster.doubted)(host) => next_turn,
                     Some(host) if (cluster.members)(host) => return None,
                     _ if cluster.satisfied => return None,
                     _ => next_turn,
@@ -149,7 +159,8 @@ mod tests {
 
     fn situation(leader: u64, members: &dyn Fn(HostId) -> bool) -> Situation<'_> {
         let (me, leader) = (HostId(9), HostId(leader));
-        Situation { me, members, member_count: 3, linked: &|_| false, leader, satisfied: false }
+        let (linked, doubted) = (&|_| false, &|_| false);
+        Situation { me, members, member_count: 3, linked, doubted, leader, satisfied: false }
     }
 
     #[test]

@@ -30,6 +30,7 @@
 
 mod bitmap;
 mod catalogue;
+mod census;
 mod dialer;
 mod election;
 pub mod exchange;

@@ -27,6 +27,8 @@ pub const MAX_DECODED_BYTES: u64 = 52 << 20;
 pub const MAX_ROUND_CHUNKS: usize = 65_536;
 /// Bytes of chunks in one round.
 pub const MAX_ROUND_BYTES: u64 = 2 << 30;
+/// Rows that one host sends, or generations that it solves, in one round.
+pub const MAX_ROUND_ROWS: usize = 1 << 19;
 /// Rounds under way in the cluster.
 pub const MAX_LIVE_ROUNDS: usize = 8;
 /// The smallest and largest packet.

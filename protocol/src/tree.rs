@@ -104,10 +104,10 @@ impl Tree {
         Ok(())
     }
 
-    pub fn handle_bulletin(&mut self, from: HostId, bulletin: Bulletin) -> Result<(), Malformed> {
+    pub fn handle_bulletin(&mut self, from: HostId, bulletin: &Bulletin) -> Result<(), Malformed> {
         require(bulletin.rounds.len() <= MAX_LIVE_ROUNDS, "too many rounds")?;
         if Some(from) == self.parent {
-            self.set_bulletin(bulletin);
+            self.set_bulletin(bulletin.clone());
         }
         Ok(())
     }

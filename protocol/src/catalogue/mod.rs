@@ -16,8 +16,8 @@ use crate::folder::FolderRequest;
 use crate::wire::reconcile::Body;
 use crate::wire::{Ask, Malformed, Range, RecordId, Records, Summary, Tell, decode_ids, require};
 
-const MAX_RANGES: usize = 256;
-const MAX_FETCH: usize = 4096;
+pub(crate) const MAX_RANGES: usize = 256;
+pub(crate) const MAX_FETCH: usize = 4096;
 /// A range this small is listed, as that costs no more than splitting it.
 const SHORT_LIST: u64 = 12;
 /// A range up to this size is listed for an asker that lacks most of it anyway.
@@ -63,6 +63,8 @@ pub(crate) struct Catalogue {
     peers: BTreeMap<HostId, Peer>,
     /// Records on their way from some peer, not to be asked of another.
     claimed: BTreeSet<RecordId>,
+    /// Loads for links that have broken. The folder answers them before any for a new link.
+    orphaned_loads: Vec<HostId>,
     outputs: Vec<Output>,
 }
 
@@ -83,7 +85,7 @@ impl Catalogue {
 
     pub fn remove_peer(&mut self, host: HostId) {
         self.release(host);
-        self.peers.remove(&host);
+        self.orphaned_loads.extend(self.peers.remove(&host).filter(|p| p.loading).map(|_| host));
     }
 
     pub fn handle(&mut self, from: HostId, body: Body) -> Result<(), Malformed> {
@@ -118,7 +120,9 @@ impl Catalogue {
     }
 
     pub fn loaded(&mut self, host: HostId, records: Vec<Bytes>, answered: usize) {
-        if let Some(peer) = self.peers.get_mut(&host).filter(|peer| peer.loading) {
+        if let Some(place) = self.orphaned_loads.iter().position(|&orphan| orphan == host) {
+            self.orphaned_loads.swap_remove(place);
+        } else if let Some(peer) = self.peers.get_mut(&host).filter(|peer| peer.loading) {
             peer.loading = false;
             let records = Records { records, answered: answered as u32 };
             self.outputs.push(Output::Send(host, Body::Records(records)));

@@ -6,13 +6,14 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use prost::Message;
 
-use super::{Action, Ending, Event, Node, Outcome};
+use super::{Action, Ending, Event, Node};
+use crate::census::check_lists;
 use crate::folder::FolderEvent;
 use crate::limits::{MAX_ADVERT_BYTES, MAX_FRAME_BYTES, MAX_HOSTS, MAX_PROBE_BYTES};
 use crate::wire::{Advert, Frame, Malformed, Order, Probe, decode, frame, order, require};
 use crate::{HostId, encode_address};
 
-/// How long a failed QUIC dial counts as proof that two hosts cannot reach each other.
+/// How long a failed QUIC dial outweighs a control link that was up before it.
 const UNREACHABLE_FOR: Duration = Duration::from_secs(60);
 /// 40 Mbit/s, in bytes: above the rates at which radios send multicast.
 const SLOW_GROUP: u64 = 5_000_000;
@@ -33,6 +34,7 @@ impl Node {
             Event::Dialed { address, host } => self.dialer.dialed(now, address, host),
             Event::LinkUp { host, address } => {
                 self.dialer.learn(address, Some(host));
+                self.unreachable.remove(&host);
                 self.election.add_neighbour(host);
                 self.catalogue.add_peer(host);
             }
@@ -49,7 +51,12 @@ impl Node {
                 let handled = decode(bytes, MAX_ADVERT_BYTES).and_then(|a| self.pass_up(a));
                 self.disconnect_if_malformed(from, handled);
             }
-            Event::Reach(hosts) => self.reach = hosts,
+            Event::Reach(mut hosts) => {
+                hosts.sort_unstable();
+                let lists = |hosts: &[HostId], host| hosts.binary_search(&host).is_ok();
+                self.dialer.hurry(|host| lists(&hosts, host) && !lists(&self.reach, host));
+                self.reach = hosts;
+            }
             Event::StreamFailed { host, was_connected } => {
                 self.follower.lose_receiver(host);
                 if !was_connected {
@@ -79,6 +86,7 @@ impl Node {
     }
 
     fn handle_frame(&mut self, from: HostId, bytes: Bytes) -> Result<(), Malformed> {
+        check_lists(&bytes)?;
         let Frame { body } = decode(bytes, MAX_FRAME_BYTES)?;
         match body.ok_or_else(|| Malformed("a message of an unknown kind".into()))? {
             frame::Body::Route(route) => {
@@ -88,8 +96,10 @@ impl Node {
             }
             frame::Body::Branch(branch) => self.tree.handle_branch(from, branch)?,
             frame::Body::Roster(roster) => self.tree.handle_roster(from, roster)?,
+            frame::Body::Bulletin(_) if self.ending.is_some() => {}
             frame::Body::Bulletin(bulletin) => {
-                self.tree.handle_bulletin(from, bulletin)?;
+                self.tree.handle_bulletin(from, &bulletin)?;
+                self.consider_ending(&bulletin, Some(from));
                 self.publish();
             }
             frame::Body::Order(order) if self.election.parent() == Some(from) => {
@@ -155,8 +165,10 @@ impl Node {
             self.send(child, frame::Body::Order(Order { to, ..order.clone() }));
         }
         match order.body.filter(|_| hosts.contains(&self.me.0)) {
-            Some(order::Body::Call(_)) => self.follower.handle_call(order.round),
-            Some(order::Body::Offer(offer)) => self.follower.handle_offer(order.round, &offer)?,
+            Some(order::Body::Call(_)) => self.follower.handle_call(self.now, order.round),
+            Some(order::Body::Offer(offer)) => {
+                self.follower.handle_offer(self.now, order.round, &offer)?
+            }
             Some(order::Body::Assignment(assignment)) => {
                 let is_everyone_here = self.has_quorum();
                 self.follower.handle_assignment(
@@ -168,7 +180,6 @@ impl Node {
             }
             Some(order::Body::Remind(_)) => self.follower.repeat_answer(order.round),
             Some(order::Body::Overview(overview)) => {
-                require(overview.members.len() <= MAX_HOSTS, "too many members")?;
                 overview.members.iter().try_for_each(|member| member.check().map(drop))?;
                 self.overview = overview.members;
             }
@@ -178,8 +189,7 @@ impl Node {
                 self.actions.push_back(Action::Probe { serial: order.round, to, bytes, within });
             }
             Some(order::Body::Refusal(_)) => {
-                let (outcome, deadline) = (Outcome::ClusterFull, self.now);
-                self.ending.get_or_insert(Ending { outcome, serial: 0, deadline });
+                self.ending.get_or_insert(Ending::refused(self.now));
             }
             None => {}
         }

@@ -1,16 +1,18 @@
 //! One host's whole control protocol, as a single state machine.
 
+mod ending;
 mod inbound;
 mod interface;
 mod office;
 mod report;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
+use self::ending::Ending;
 pub use self::interface::{Action, Config, Event, Outcome, View};
 use self::office::Office;
 use self::report::Reporter;
@@ -22,15 +24,6 @@ use crate::folder::FolderSummary;
 use crate::round::{Follower, FollowerOutput, LeaderOutput};
 use crate::tree::Tree;
 use crate::wire::{Bulletin, Member, Order, Reconcile, Verdict, encode_frame, frame};
-
-/// How long a host that is done waits for those below it to confirm the verdict.
-const FAREWELL: Duration = Duration::from_secs(2);
-
-struct Ending {
-    outcome: Outcome,
-    serial: u64,
-    deadline: Instant,
-}
 
 /// Membership, election, catalogue and rounds for one host.
 ///
@@ -50,6 +43,7 @@ pub struct Node {
     reporter: Reporter,
     folder: Option<FolderSummary>,
     reach: Vec<HostId>,
+    /// Hosts that did not answer a QUIC dial, and the time from which a link to one clears it.
     unreachable: BTreeMap<HostId, Instant>,
     rows_handled: u64,
     slow_group_rate: u64,
@@ -145,15 +139,8 @@ impl Node {
     fn step(&mut self) {
         self.reroute();
         self.report();
-        if let Some(ending) = &self.ending {
-            let has_seen = |member: &Member| member.seen_verdict == ending.serial;
-            if self.now >= ending.deadline || self.tree.members().values().all(has_seen) {
-                self.has_finished = true;
-                let finish = Action::Finish(ending.outcome.clone());
-                self.flush_tree();
-                return self.actions.push_back(finish);
-            }
-            return self.flush_tree();
+        if self.ending.is_some() {
+            return self.take_leave();
         }
         let office = self.office.as_mut();
         let orders = office.map(|office| office.step(self.me, self.now, &mut self.tree));
@@ -208,14 +195,8 @@ impl Node {
         }
         let rounds = self.bulletin().map(|bulletin| bulletin.rounds.clone());
         self.follower.track(&rounds.unwrap_or_default());
-        let has_quorum = |v: &&Verdict| self.config.quorum.is_some_and(|quorum| v.hosts >= quorum);
-        if let Some(verdict) = self.verdict().filter(has_quorum).filter(|_| self.ending.is_none()) {
-            let outcome = match &verdict.incomplete[..] {
-                [] => Outcome::Identical,
-                names => Outcome::Incomplete(names.to_vec()),
-            };
-            let (serial, deadline) = (verdict.serial, self.now + FAREWELL);
-            (self.ending, self.needs_step) = (Some(Ending { outcome, serial, deadline }), true);
+        if let Some(bulletin) = self.bulletin().filter(|_| self.config.quorum.is_some()).cloned() {
+            self.consider_ending(&bulletin, self.election.parent());
         }
         self.flush_tree();
     }
@@ -228,7 +209,9 @@ impl Node {
 
     fn report(&mut self) {
         let (now, roster) = (self.now, self.tree.roster());
-        self.unreachable.retain(|host, until| now < *until && roster.contains_key(host));
+        let is_cleared = |host, until| now >= until && self.election.is_neighbour(host);
+        self.unreachable
+            .retain(|&host, until| !is_cleared(host, *until) && roster.contains_key(&host));
         let folder = self.folder.unwrap_or_default();
         let seen_verdict = match &self.ending {
             Some(ending) => ending.serial,
@@ -245,7 +228,9 @@ impl Node {
             catalogue: self.catalogue.root(),
             complete: folder.complete,
             hungry: folder.missing_bytes > 0 && self.follower.may_want_more(),
-            committing: folder.committing,
+            committing: folder.committing
+                || (folder.missing_bytes > 0 && self.follower.may_get_further()),
+            stalled: self.follower.is_stalled(),
             finished_rounds: self.follower.rounds_that(true),
             failed_rounds: self.follower.rounds_that(false),
             seen_verdict,
@@ -324,6 +309,7 @@ impl Node {
             members: &|host| roster.contains_key(&host),
             member_count: roster.len(),
             linked: &|host| self.election.is_neighbour(host),
+            doubted: &|host| self.unreachable.contains_key(&host),
             leader: self.election.leader(),
             satisfied: self.has_quorum(),
         };

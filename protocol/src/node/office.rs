@@ -75,11 +75,18 @@ impl Office {
         self.admitted.retain(|host| members.contains_key(host));
         self.refused.retain(|host| members.contains_key(host));
         let mut untold = Vec::new();
+        if self.admitted.len() == members.len() {
+            return untold;
+        }
+        let all = members.clone();
+        let address = |host: &HostId| all[host].card.as_ref().map(|card| &card.address);
         members.retain(|&host, _| {
             if self.admitted.len() < MAX_HOSTS && !self.refused.contains(&host) {
                 self.admitted.insert(host);
-            } else if !self.admitted.contains(&host) && self.refused.insert(host) {
-                untold.push(host);
+            } else if !self.admitted.contains(&host) {
+                // A host that has restarted waits for the place of its dead self.
+                let is_back = self.admitted.iter().any(|other| address(other) == address(&host));
+                untold.extend((!is_back && self.refused.insert(host)).then_some(host));
             }
             self.admitted.contains(&host)
         });
@@ -109,5 +116,30 @@ impl Office {
             round: 0,
             body: order::Body::Overview(Overview { members }),
         })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::Card;
+
+    #[test]
+    fn a_full_cluster_refuses_a_stranger_but_not_a_host_that_restarted() {
+        let member = |id: u64, host: u8| {
+            let card = Card::new(HostId(id), "", ([192, 0, 2, host], 7400).into(), 7401);
+            (HostId(id), Member { card: Some(card), ..Member::default() })
+        };
+        let mut office = Office::new(HostId(0), Instant::now(), 0, &Tree::default());
+        let mut admit = |all: &BTreeMap<HostId, Member>| {
+            let mut members = all.iter().map(|(&host, member)| (host, member)).collect();
+            (office.admit(&mut members), members.contains_key(&HostId(1000)))
+        };
+        let mut all: BTreeMap<_, _> = (0..MAX_HOSTS).map(|n| member(n as u64, n as u8)).collect();
+        assert_eq!(admit(&all), (Vec::new(), false));
+        all.extend([member(1000, 7), member(999, 255)]);
+        assert_eq!(admit(&all), (vec![HostId(999)], false));
+        all.remove(&HostId(7));
+        assert_eq!(admit(&all), (Vec::new(), true));
     }
 }

@@ -1,6 +1,6 @@
 //! A host's side of the rounds. The leader runs one too.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -10,6 +10,7 @@ use crate::folder::{FolderRequest, StoreOutcome};
 use crate::limits::{MAX_CHUNK_BYTES, MAX_WANTED_BYTES, MAX_WANTED_CHUNKS};
 use crate::wire::{
     Advert, Assignment, Chunk, ChunkKey, ChunkList, Holdings, Malformed, Offer, Wants, advert,
+    require,
 };
 use crate::{HostId, bitmap};
 
@@ -19,6 +20,8 @@ const FIRST_PAUSE: Duration = Duration::from_secs(1);
 const LAST_PAUSE: Duration = Duration::from_secs(30);
 /// How long a version is awaited from a host that may only be away.
 const ABSENCE: Duration = Duration::from_secs(600);
+/// A folder that takes this long to answer is busy with something large, such as a scan.
+const STALL: Duration = Duration::from_secs(3);
 /// About 25 MB of keys. Beyond this, chunks that nobody holds are asked for again.
 const MAX_UNHELD: usize = 1 << 19;
 
@@ -32,6 +35,8 @@ pub(crate) enum Output {
 struct Round {
     /// Kept because gossip can lose it.
     answer: Vec<advert::Body>,
+    was_called: bool,
+    was_offered: bool,
     has_asked: bool,
     offered: Vec<Chunk>,
     held: Bytes,
@@ -71,8 +76,13 @@ pub(crate) struct Follower {
     unheld: BTreeMap<ChunkKey, Instant>,
     /// Those that are being asked for again, with the time since when nobody has held them.
     unheld_before: BTreeMap<ChunkKey, Instant>,
+    /// The last round did not ask every host, so someone may hold them after all.
+    is_in_doubt: bool,
     unheld_pause: Pause,
     disk_pause: Pause,
+    /// When each question that the folder has yet to answer was put.
+    questions: VecDeque<Instant>,
+    is_stalled: bool,
     outputs: Vec<Output>,
 }
 
@@ -84,14 +94,26 @@ impl Follower {
             has_asked_for_all: false,
             unheld: BTreeMap::new(),
             unheld_before: BTreeMap::new(),
+            is_in_doubt: false,
             unheld_pause: Pause::default(),
             disk_pause: Pause::default(),
+            questions: VecDeque::new(),
+            is_stalled: false,
             outputs: Vec::new(),
         }
     }
 
     pub fn may_want_more(&self) -> bool {
-        !self.has_asked_for_all && self.disk_pause.until.is_none()
+        !self.has_asked_for_all && self.disk_pause.until.is_none() && !self.is_stalled
+    }
+
+    pub fn is_stalled(&self) -> bool {
+        self.is_stalled
+    }
+
+    /// Whether it is too early to say that this host cannot get what it lacks.
+    pub fn may_get_further(&self) -> bool {
+        self.is_in_doubt && !self.unheld.is_empty()
     }
 
     pub fn rounds_that(&self, succeeded: bool) -> Vec<u64> {
@@ -120,13 +142,19 @@ impl Follower {
         }
     }
 
-    pub fn handle_call(&mut self, round: u64) {
+    pub fn handle_call(&mut self, now: Instant, round: u64) {
+        let Some(state) = self.rounds.get_mut(&round).filter(|state| !state.was_called) else {
+            return;
+        };
+        state.was_called = true;
+        self.questions.push_back(now);
         let awaited = self.rounds.values().flat_map(|round| &round.awaited);
         let skip = awaited.chain(self.unheld.keys()).copied().collect();
         self.outputs.push(Output::Folder(FolderRequest::ListWants { round, skip }));
     }
 
     pub fn handle_wants(&mut self, round: u64, chunks: &[Chunk]) {
+        self.questions.pop_front();
         let Some(state) = self.rounds.get_mut(&round) else { return };
         state.has_asked = !chunks.is_empty();
         let bytes: u64 = chunks.iter().map(|chunk| u64::from(chunk.len)).sum();
@@ -140,17 +168,25 @@ impl Follower {
         self.answer(round, (0..pages).map(page).collect());
     }
 
-    pub fn handle_offer(&mut self, round: u64, offer: &Offer) -> Result<(), Malformed> {
+    pub fn handle_offer(
+        &mut self,
+        now: Instant,
+        round: u64,
+        offer: &Offer,
+    ) -> Result<(), Malformed> {
         let Some(state) = self.rounds.get_mut(&round) else { return Ok(()) };
+        require(!std::mem::replace(&mut state.was_offered, true), "a second offer in one round")?;
         state.offered = offer.chunks.clone().unwrap_or_default().chunks()?;
         state.answer.clear();
         let keys = state.offered.iter().map(|chunk| chunk.key).collect();
+        self.questions.push_back(now);
         let request = FolderRequest::CheckHoldings { round, keys, reread: offer.reread };
         self.outputs.extend([Output::Exchange(Job::Expect { round }), Output::Folder(request)]);
         Ok(())
     }
 
     pub fn handle_holdings(&mut self, round: u64, held: Vec<usize>, mut wanted: Vec<usize>) {
+        self.questions.pop_front();
         let Some(state) = self.rounds.get(&round) else { return };
         let is_awaited = |key| self.rounds.values().any(|round| round.awaited.contains(key));
         wanted.retain(|&index| state.offered.get(index).is_some_and(|c| !is_awaited(&c.key)));
@@ -179,7 +215,11 @@ impl Follower {
             .filter_map(|index| Some(offered.get(index)?.key));
         let mut keys = Vec::new();
         for key in unheld.take(MAX_UNHELD.saturating_sub(self.unheld.len())) {
-            let since = self.unheld_before.remove(&key).unwrap_or(now);
+            let since = self.unheld_before.remove(&key).unwrap_or_else(|| {
+                self.unheld_pause.count = 0;
+                now
+            });
+            self.is_in_doubt |= !assignment.is_conclusive;
             self.unheld.insert(key, since);
             let patience = if is_everyone_here { FIRST_PAUSE } else { ABSENCE };
             if assignment.is_conclusive && now >= since + patience {
@@ -235,17 +275,19 @@ impl Follower {
             self.forget_unheld();
         }
         self.has_asked_for_all &= !self.disk_pause.has_just_ended(now);
+        self.is_stalled = self.questions.front().is_some_and(|&put| now >= put + STALL);
         std::mem::take(&mut self.outputs)
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        self.unheld_pause.until.into_iter().chain(self.disk_pause.until).min()
+        let stall = self.questions.front().filter(|_| !self.is_stalled).map(|&put| put + STALL);
+        [self.unheld_pause.until, self.disk_pause.until, stall].into_iter().flatten().min()
     }
 
     fn forget_unheld(&mut self) {
         if !self.unheld.is_empty() {
             self.unheld_before = std::mem::take(&mut self.unheld);
-            self.has_asked_for_all = false;
+            (self.has_asked_for_all, self.is_in_doubt) = (false, false);
         }
     }
 

@@ -28,7 +28,7 @@ impl Judge {
         members: &BTreeMap<HostId, &Member>,
         is_idle: bool,
     ) -> Option<Verdict> {
-        let resting = is_idle && members.values().all(|m| !m.hungry && !m.committing);
+        let resting = is_idle && members.values().all(|m| !m.hungry && !m.committing && !m.stalled);
         let catalogue = common_catalogue(members).filter(|_| resting);
         let incomplete: Vec<String> =
             members.values().filter(|m| !m.complete).map(|m| m.name().to_owned()).collect();

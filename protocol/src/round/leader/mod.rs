@@ -116,14 +116,16 @@ impl Leader {
         let Some(survey) = self.survey.take_if(|survey| survey.id == schedule.round) else {
             return;
         };
-        self.totals.rounds += 1;
-        self.totals.planned_bytes += schedule.planned_bytes;
+        // The totals start from another leader's word, which may be anything.
+        let add = |total: &mut u64, more| *total = total.saturating_add(more);
+        add(&mut self.totals.rounds, 1);
+        add(&mut self.totals.planned_bytes, schedule.planned_bytes);
         let mut delivered = 0;
         for (chunk, wanting) in &schedule.chunks {
             delivered += u64::from(chunk.len) * u64::from(*wanting);
             if !self.counted.remove(&chunk.key) {
-                self.totals.multicast_bytes += u64::from(chunk.len);
-                self.totals.unicast_bytes += u64::from(chunk.len) * u64::from(*wanting);
+                add(&mut self.totals.multicast_bytes, u64::from(chunk.len));
+                add(&mut self.totals.unicast_bytes, u64::from(chunk.len) * u64::from(*wanting));
             }
         }
         if schedule.chunks.is_empty() {
@@ -236,7 +238,7 @@ impl Leader {
         let load = |host| self.running.values().filter(|r| r.receivers.contains(host)).count();
         let loads = members.keys().map(|host| (*host, load(host))).collect();
         let Some(busy) = self.timing.permits_round(now, members, &loads) else { return };
-        let ready = members.iter().filter(|(_, member)| member.catalogue.is_some());
+        let ready = members.iter().filter(|(_, m)| m.catalogue.is_some() && !m.stalled);
         let hosts: BTreeMap<_, _> = ready.map(|(&host, member)| (host, member.parent)).collect();
         let awaited: BTreeSet<HostId> = (hosts.keys().copied())
             .filter(|host| members[host].hungry && !busy.contains(host))

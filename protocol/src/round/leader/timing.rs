@@ -28,6 +28,8 @@ pub(super) struct Timing {
     last_join: Instant,
     hungry_since: Option<Instant>,
     starving_since: Option<Instant>,
+    /// The hosts that were too busy for the last round.
+    left_out: BTreeSet<HostId>,
     has_begun: bool,
     not_before: Instant,
     failures: u32,
@@ -41,6 +43,7 @@ impl Timing {
             last_join: now,
             hungry_since: None,
             starving_since: None,
+            left_out: BTreeSet::new(),
             has_begun: false,
             not_before: now,
             failures: 0,
@@ -96,10 +99,13 @@ impl Timing {
 
         let mut start = self.not_before;
         if !busy.is_empty() {
+            let wait = if busy.is_subset(&self.left_out) { Duration::ZERO } else { STARVATION };
             // In a mesh the slow host is a relay, which must decode every round.
-            start = start.max(self.starving_since.filter(|_| is_star)? + STARVATION);
+            start = start.max(self.starving_since.filter(|_| is_star)? + wait);
         }
-        if common_catalogue(members).is_none() {
+        let mut awake = members.clone();
+        awake.retain(|_, member| !member.stalled);
+        if common_catalogue(&awake).is_none() {
             let patience = if self.has_begun { AGREEMENT } else { FIRST_AGREEMENT };
             start = start.max(hungry_since + patience);
         }
@@ -116,7 +122,7 @@ impl Timing {
             self.deadline = Some(start);
             return None;
         }
-        (self.has_begun, self.starving_since) = (true, None);
+        (self.has_begun, self.starving_since, self.left_out) = (true, None, busy.clone());
         Some(busy)
     }
 }

@@ -1,0 +1,70 @@
+//! How a node with a quorum ends, without stranding a host that has not heard the verdict.
+
+use std::collections::BTreeSet;
+use std::time::{Duration, Instant};
+
+use super::{Action, Node, Outcome};
+use crate::HostId;
+use crate::wire::{Bulletin, Member, frame};
+
+/// How long a host that is done waits for those below it to confirm the verdict.
+const FAREWELL: Duration = Duration::from_secs(2);
+
+pub(super) struct Ending {
+    outcome: Outcome,
+    pub serial: u64,
+    pub deadline: Instant,
+    /// Neighbours that have the verdict, or were sent it. `None` if there is no verdict.
+    informed: Option<BTreeSet<HostId>>,
+}
+
+impl Ending {
+    pub fn refused(now: Instant) -> Self {
+        Self { outcome: Outcome::ClusterFull, serial: 0, deadline: now, informed: None }
+    }
+}
+
+impl Node {
+    /// Begins to end if the bulletin's verdict is about enough hosts, and is true of this one.
+    ///
+    /// A host that has just come back is first sent a verdict that was reached without it.
+    pub(super) fn consider_ending(&mut self, bulletin: &Bulletin, from: Option<HostId>) {
+        let Some(verdict) = bulletin.verdict.as_ref().filter(|_| self.ending.is_none()) else {
+            return;
+        };
+        let is_true_here = Some(verdict.catalogue) == self.catalogue.root()
+            && (self.folder.is_some_and(|folder| folder.complete)
+                || verdict.incomplete.contains(&self.config.card.name));
+        if !is_true_here || self.config.quorum.is_none_or(|quorum| verdict.hosts < quorum) {
+            return;
+        }
+        let outcome = match &verdict.incomplete[..] {
+            [] => Outcome::Identical,
+            names => Outcome::Incomplete(names.to_vec()),
+        };
+        let (serial, deadline) = (verdict.serial, self.now + FAREWELL);
+        let informed = Some(from.into_iter().collect());
+        self.ending = Some(Ending { outcome, serial, deadline, informed });
+        self.tree.set_bulletin(bulletin.clone());
+        self.needs_step = true;
+    }
+
+    /// A host that is changing parents is nobody's child, so every neighbour is told.
+    pub(super) fn take_leave(&mut self) {
+        self.flush_tree();
+        let Some(mut ending) = self.ending.take() else { return };
+        if let Some(informed) = &mut ending.informed {
+            informed.extend(self.election.children());
+            let rest: Vec<_> = self.election.neighbours().filter(|&h| informed.insert(h)).collect();
+            for host in rest {
+                self.send(host, frame::Body::Bulletin(self.tree.bulletin().clone()));
+            }
+        }
+        let has_seen = |member: &Member| member.seen_verdict == ending.serial;
+        if self.now >= ending.deadline || self.tree.members().values().all(has_seen) {
+            self.has_finished = true;
+            self.actions.push_back(Action::Finish(ending.outcome.clone()));
+        }
+        self.ending = Some(ending);
+    }
+}
