@@ -1,0 +1,176 @@
+//! Whole random lives of a cluster, one for each seed.
+
+use potluck_protocol::node::Outcome;
+use rand::RngExt;
+use rand::seq::IndexedRandom;
+
+use crate::checks::{self, converge, ensure, require};
+use crate::seeds;
+use crate::storm::{self, Fault};
+use crate::users::Users;
+use crate::world::{Meter, World, seconds};
+
+/// Long enough for a timeout, a lease and the longest pause between dials, one after another.
+const RECOVERY: std::time::Duration = seconds(75);
+
+/// `potluck run`: edits and faults, then calm on each side of what partitions remain, then healing.
+fn daemons(seed: u64) -> Meter {
+    let (mut world, mut users) = (storm::cluster(seed), Users::default());
+    let world = &mut world;
+    let (files, len) = (world.random.random_range(0..6), world.random.random_range(1..9000));
+    users.deal(world, files, len, 0.5);
+    world.weather = storm::foul_weather(&mut world.random);
+    let faults = storm::choose_faults(&mut world.random);
+    for host in world.all() {
+        if world.random.random_ratio(5, 6) {
+            world.start(host);
+        }
+    }
+    for _ in 0..world.random.random_range(5..40) {
+        let host = world.random.random_range(0..world.hosts.len());
+        match world.random.random_range(0..20) {
+            0..9 => users.edit(world, host),
+            9..15 => {
+                let fault = *faults.choose(&mut world.random).unwrap();
+                storm::strike(world, &mut users, fault);
+            }
+            15 => world.errand(host, |store, now| drop(store.scan(now))),
+            16 => world.start_all(),
+            _ => world.start(host),
+        }
+        storm::pause(world);
+    }
+    storm::calm(world);
+    if world.random.random_bool(0.4) {
+        each_side_works(world, &mut users);
+    }
+    if world.random.random_ratio(1, 60) {
+        // Hosts give up on addresses that stay silent, and on versions that nobody holds.
+        world.run_for(seconds(700));
+    }
+    heal(world);
+    require(world, "at the end", checks::promise_held(world, &users));
+    if world.random.random_ratio(1, 4) {
+        // What was lost or given up on in the storm is noticed within this time.
+        world.run_for(RECOVERY);
+        let quiet = checks::stays_quiet(world, seconds(35));
+        require(world, "when idle", quiet);
+    }
+    world.meter.clone()
+}
+
+/// Each side elects a leader and spreads a new file. It may lack the content of older ones.
+fn each_side_works(world: &mut World, users: &mut Users) {
+    // Cuts end by themselves, which would change the sides.
+    world.rewire(|network, _| network.cuts.clear());
+    world.run_for(seconds(1));
+    let running: Vec<usize> = world.all().into_iter().filter(|&h| world.id(h).is_some()).collect();
+    for side in world.network().components(&running) {
+        let (writer, path) = (side[0], format!("side-{}", side[0]));
+        let bytes = users.create(world, writer, &path, 2000);
+        let result = world.run_until(RECOVERY, |world| {
+            side.iter().try_for_each(|&host| {
+                let has_it = world.hosts[host].disk.read(&path).as_ref() == Some(&bytes);
+                ensure(has_it, || format!("h{host} lacks {path}"))
+            })?;
+            checks::one_leader(world, &side)
+        });
+        require(world, &format!("on the side of {side:?}"), result);
+    }
+}
+
+fn heal(world: &mut World) {
+    world.trace(0, format_args!("healing"));
+    world.rewire(|network, random| network.heal(random));
+    world.start_all();
+    for host in world.all() {
+        world.errand(host, |store, now| {
+            store.confirm_deletes(now).expect("a healed disk can be scanned");
+            store.scrub(now).expect("a healed disk can be read");
+        });
+    }
+    converge(world, RECOVERY);
+}
+
+/// `potluck sync`: no host may claim that the folders are identical unless they are.
+fn syncs(seed: u64) -> Meter {
+    let (mut world, mut users) = (storm::cluster(seed), Users::default());
+    let world = &mut world;
+    let (files, len) = (world.random.random_range(0..10), world.random.random_range(1..30_000));
+    users.deal(world, files, len, 0.5);
+    let count = world.hosts.len();
+    for _ in 0..world.random.random_range(0..8) {
+        let host = world.random.random_range(0..count);
+        users.edit(world, host);
+    }
+    world.hosts.iter_mut().for_each(|host| host.quorum = Some(count as u32));
+    world.weather = storm::foul_weather(&mut world.random);
+    let mut faults = storm::choose_faults(&mut world.random);
+    faults.retain(|&fault| fault != Fault::Damage);
+    let has_ended = |world: &World| world.hosts.iter().any(|host| host.outcome.is_some());
+    for _ in 0..world.random.random_range(0..25) {
+        match faults.choose(&mut world.random).filter(|_| world.random.random_bool(0.5)) {
+            _ if has_ended(world) => break,
+            Some(&fault) => storm::strike(world, &mut users, fault),
+            None if world.random.random_bool(0.5) => world.start_all(),
+            None => {
+                let host = world.random.random_range(0..count);
+                world.start(host);
+            }
+        }
+        storm::pause(world);
+    }
+    storm::calm(world);
+    world.rewire(|network, random| network.heal(random));
+    if !has_ended(world) {
+        world.start_all();
+        let result = world.run_until(RECOVERY, |w| ensure(has_ended(w), || "none ended".into()));
+        require(world, "after the storm", result);
+    }
+    if world.hosts.iter().any(|host| host.outcome == Some(Outcome::Identical)) {
+        require(world, "when called identical", checks::replicas_agree(world, &world.all()));
+    } else {
+        let hurts_disks = |fault| matches!(fault, &Fault::FullDisk | &Fault::FailingDisk);
+        let is_excused = ensure(faults.iter().any(hurts_disks), || "a host gave up".into());
+        require(world, "with sound disks", is_excused);
+    }
+
+    // A host that was cut off as the others left waits in vain, so the user runs them all again.
+    world.all().into_iter().for_each(|host| world.stop(host));
+    world.run_for(seconds(12));
+    sync_all(world);
+    require(world, "at the end", checks::promise_held(world, &users));
+    world.meter.clone()
+}
+
+/// Runs `potluck sync` on every host, and requires that each ends well. Returns how long it took.
+pub fn sync_all(world: &mut World) -> std::time::Duration {
+    let count = world.hosts.len() as u32;
+    world.hosts.iter_mut().for_each(|host| host.quorum = Some(count));
+    world.start_all();
+    let result = world.run_until(RECOVERY, |world| {
+        let unsure = world.hosts.iter().position(|host| host.outcome != Some(Outcome::Identical));
+        ensure(unsure.is_none(), || format!("h{} has not ended well", unsure.unwrap()))
+    });
+    let took = require(world, "in a calm sync", result);
+    require(world, "after a calm sync", checks::replicas_agree(world, &world.all()));
+    took
+}
+
+fn history(seed: u64) -> Meter {
+    if seed % 4 == 3 { syncs(seed) } else { daemons(seed) }
+}
+
+#[test]
+fn replicas_agree_and_nothing_is_lost() {
+    seeds::run(0..240, |seed| _ = history(seed));
+}
+
+#[test]
+fn equal_seeds_replay_exactly() {
+    let meters: Vec<Meter> = (0..8).map(history).collect();
+    for (seed, meter) in meters.iter().enumerate() {
+        assert_eq!(history(seed as u64), *meter, "seed {seed}");
+        assert!(meters[..seed].iter().all(|other| other.digest != meter.digest));
+    }
+}

@@ -1,0 +1,14 @@
+//! Whole clusters in virtual time, from seeds. `docs/testing.md` says how to run and replay them.
+
+mod alarms;
+mod checks;
+mod efficiency;
+mod fuzz;
+mod histories;
+mod mutation;
+mod regressions;
+mod scenarios;
+mod seeds;
+mod storm;
+mod users;
+mod world;

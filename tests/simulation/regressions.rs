@@ -1,0 +1,125 @@
+//! Faults that the protocol has had, each in the smallest cluster that shows it.
+
+use std::path::Path;
+
+use potluck_protocol::node::Outcome;
+use potluck_store::Node;
+
+use crate::checks::{self, converge, ensure, require};
+use crate::histories::sync_all;
+use crate::scenarios::{await_file, settled};
+use crate::users::{Users, noise};
+use crate::world::{Discovery, Shape, World, millis, seconds};
+
+#[test]
+fn a_host_that_changes_parents_as_the_verdict_goes_out_still_hears_it() {
+    for seed in 0..60 {
+        let mut world = World::new(seed, Shape::Islands(3), 5);
+        world.discovery = Discovery::Nearby;
+        sync_all(&mut world);
+    }
+}
+
+#[test]
+fn a_resumed_sync_is_not_ended_by_a_verdict_that_was_reached_without_it() {
+    let mut world = settled(1, Shape::Segment, 3);
+    Users::default().create(&mut world, 0, "f", 100_000);
+    while world.status(2).unwrap().missing_bytes == 0 && world.now < seconds(10) {
+        world.run_for(millis(1) / 10);
+    }
+    world.stop(2);
+    assert!(world.hosts[2].disk.read("f").is_none());
+    world.run_for(seconds(2));
+
+    world.hosts[2].quorum = Some(2);
+    world.weather.latency = millis(20);
+    world.start(2);
+    world.run_for(seconds(2));
+    assert_eq!(world.hosts[2].outcome, Some(Outcome::Identical));
+    assert!(world.hosts[2].disk.read("f").is_some());
+}
+
+#[test]
+fn a_leader_that_reaches_everyone_does_not_keep_assuming_that_the_network_routes() {
+    let (mut world, mut users) = (settled(1, Shape::Segment, 3), Users::default());
+    assert_eq!(world.leader(1), Some(0));
+    world.rewire(|network, _| (network.has_group, network.cuts) = (false, [(1, 2)].into()));
+    world.run_for(seconds(10));
+    let mut spread = |world: &mut World, name, limit| {
+        users.create(world, 1, name, 10_000);
+        await_file(world, &[0, 2], name, limit);
+    };
+    spread(&mut world, "first", seconds(6));
+    world.run_for(seconds(100));
+    spread(&mut world, "second", seconds(1));
+
+    world.rewire(|network, random| network.heal(random));
+    world.run_for(seconds(30));
+    let leaders_view = world.view(0).unwrap().overview;
+    assert!(leaders_view.iter().all(|member| member.unreachable.is_empty()));
+}
+
+#[test]
+fn hosts_that_hear_each_other_again_do_not_wait_for_their_next_dial() {
+    for away in [60, 67, 74] {
+        let mut world = settled(1, Shape::Line, 2);
+        world.rewire(|network, _| network.sides[0] = 1);
+        world.run_for(seconds(away));
+        world.rewire(|network, random| network.heal(random));
+        converge(&mut world, seconds(3));
+    }
+}
+
+#[test]
+fn a_stalled_folder_holds_up_one_round_at_most() {
+    let (mut world, mut users) = (settled(1, Shape::Segment, 3), Users::default());
+    users.create(&mut world, 0, "before", 100);
+    await_file(&mut world, &[1, 2], "before", seconds(1));
+    world.stall_folder(2, seconds(60));
+    for (name, limit) in [("first", 12), ("second", 1), ("third", 1)] {
+        users.create(&mut world, 0, name, 100);
+        await_file(&mut world, &[1], name, seconds(limit));
+    }
+    converge(&mut world, seconds(60));
+}
+
+#[test]
+fn a_sync_waits_for_a_holder_whose_folder_is_stalled() {
+    let mut world = World::new(1, Shape::Segment, 3);
+    world.hosts[2].disk.write("f", noise(1, 100));
+    world.hosts.iter_mut().for_each(|host| host.quorum = Some(3));
+    world.weather.latency = millis(20);
+    world.start_all();
+    let has_record = |world: &World| world.status(0).is_some_and(|status| status.missing_bytes > 0);
+    while !has_record(&world) && world.now < seconds(10) {
+        world.run_for(millis(1));
+    }
+    world.stall_folder(2, seconds(40));
+    let result = world.run_until(seconds(80), |world| {
+        ensure(world.hosts.iter().all(|host| host.outcome.is_some()), || "some go on".into())
+    });
+    require(&world, "syncing", result);
+    assert!(world.now > seconds(40));
+    assert!(world.hosts.iter().all(|host| host.outcome == Some(Outcome::Identical)));
+    require(&world, "synced", checks::replicas_agree(&world, &world.all()));
+}
+
+#[test]
+fn records_loaded_for_a_link_that_broke_do_not_answer_its_successor() {
+    let (mut world, mut users) = (settled(1, Shape::Segment, 2), Users::default());
+    world.weather.latency = millis(20);
+    users.create(&mut world, 0, "a", 100);
+    users.create(&mut world, 0, "b", 100);
+    world.run_for(millis(3));
+    world.stall_folder(0, seconds(30));
+    world.run_for(seconds(1));
+    world.rewire(|network, _| network.sides[0] = 1);
+    // The second fetch then asks for fewer records than the first did.
+    world.hosts[1].disk.write("a", world.hosts[0].disk.read("a").unwrap());
+    let Node::File { mtime, .. } = world.hosts[0].disk.snapshot()[Path::new("a")] else { panic!() };
+    world.hosts[1].disk.set_mtime("a", mtime);
+    world.errand(1, |store, now| store.scan(now).unwrap());
+    world.run_for(seconds(10));
+    world.rewire(|network, random| network.heal(random));
+    converge(&mut world, seconds(30));
+}

@@ -1,0 +1,167 @@
+//! Users who edit the folders, and the ledger of what they were promised.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
+
+use potluck_store::{MemoryDisk, Node};
+use rand::RngExt;
+use rand::seq::{IndexedRandom, IteratorRandom};
+
+use crate::world::{World, millis};
+
+pub fn noise(seed: u64, len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    blake3::Hasher::new().update(&seed.to_le_bytes()).finalize_xof().fill(&mut bytes);
+    bytes
+}
+
+/// Stands for a file's bytes.
+pub type Content = [u8; 32];
+
+pub fn contents(nodes: impl IntoIterator<Item = (PathBuf, Node)>) -> Vec<(PathBuf, Content)> {
+    let file = |(path, node)| match node {
+        Node::File { bytes, .. } => Some((path, blake3::hash(&bytes).into())),
+        _ => None,
+    };
+    nodes.into_iter().filter_map(file).collect()
+}
+
+#[derive(Default)]
+pub struct Users {
+    /// Contents that no user has overwritten or deleted, with where each was first written.
+    pub promised: BTreeMap<Content, (usize, PathBuf)>,
+    /// All that a user ever wrote.
+    pub genuine: BTreeSet<Content>,
+    /// What silent damage turned each content into.
+    damaged: BTreeMap<Content, Content>,
+}
+
+impl Users {
+    /// Gives each of `files` files to one host, and to each other host with probability `have`.
+    pub fn deal(&mut self, world: &mut World, files: usize, len: usize, have: f64) {
+        for file in 0..files {
+            let bytes = noise(world.random.random(), len);
+            let first = world.random.random_range(0..world.hosts.len());
+            for host in world.all() {
+                if host == first || world.random.random_bool(have) {
+                    self.write(world, host, format!("dealt/{file}").as_ref(), &bytes);
+                }
+            }
+        }
+    }
+
+    /// Writes a file, without telling the daemon.
+    pub fn write(&mut self, world: &World, host: usize, path: &Path, bytes: &[u8]) {
+        let (disk, content) = (&world.hosts[host].disk, blake3::hash(bytes).into());
+        disk.set_time(world.wall_clock(host));
+        disk.write(path, bytes);
+        if self.genuine.insert(content) {
+            self.promised.insert(content, (host, path.into()));
+        }
+    }
+
+    /// Writes a new file, and has the daemon scan it.
+    pub fn create(&mut self, world: &mut World, host: usize, path: &str, len: usize) -> Vec<u8> {
+        let (bytes, paths) = (noise(world.random.random(), len), [PathBuf::from(path)]);
+        self.write(world, host, &paths[0], &bytes);
+        world.errand(host, move |store, now| drop(store.scan_paths(&paths, now)));
+        bytes
+    }
+
+    /// Makes one random change, which the host's watcher reports most of the time.
+    pub fn edit(&mut self, world: &mut World, host: usize) {
+        let disk = world.hosts[host].disk.clone();
+        disk.set_time(world.wall_clock(host));
+        let (path, other) = (choose_path(world, &disk), choose_path(world, &disk));
+        let kind = ["write", "insert", "copy", "rename", "delete", "chmod", "mkdir", "symlink"];
+        let kind = kind[world.random.random_range(0..kind.len() + 4).saturating_sub(4)];
+        world.trace(host, format_args!("user: {kind} {path:?} {other:?}"));
+        match (kind, disk.read(&path)) {
+            ("insert", Some(mut bytes)) => {
+                let at = world.random.random_range(0..=bytes.len());
+                bytes.splice(at..at, noise(world.random.random(), 20));
+                self.release(&disk, &path);
+                self.write(world, host, &path, &bytes);
+            }
+            ("copy", Some(bytes)) => {
+                self.release(&disk, &other);
+                self.write(world, host, &other, &bytes);
+            }
+            ("rename", _) => {
+                self.release(&disk, &other);
+                self.accept_damage(&disk, &path);
+                disk.rename(&path, &other);
+            }
+            ("chmod", _) => {
+                self.accept_damage(&disk, &path);
+                disk.set_mode(&path, *[0o555, 0o700, 0o755].choose(&mut world.random).unwrap());
+            }
+            (kind, _) => {
+                self.release(&disk, &path);
+                match kind {
+                    "delete" => _ = disk.remove(&path),
+                    "mkdir" => disk.make_directory(&path),
+                    "symlink" => disk.symlink(&path, &other),
+                    _ => {
+                        let most = [0, 40, 40, 40, 3000, 3000, 20_000, 20_000, 20_000, 300_000];
+                        let most = *most.choose(&mut world.random).unwrap();
+                        let len = world.random.random_range(most / 2..=most);
+                        let bytes = noise(world.random.random(), len);
+                        self.write(world, host, &path, &bytes);
+                    }
+                }
+            }
+        }
+        if world.random.random_ratio(9, 10) {
+            world.later(millis(80), move |world| {
+                world.errand(host, move |store, now| drop(store.scan_paths(&[path, other], now)));
+            });
+        }
+    }
+
+    /// Flips a byte of a synced file whose writer still has it, so that it can be repaired.
+    pub fn damage(&mut self, world: &mut World, host: usize) {
+        let disk = world.hosts[host].disk.clone();
+        let is_repairable = |(path, content): &(PathBuf, Content)| {
+            let written = self.promised.get(content);
+            written.is_some_and(|(writer, first)| *writer != host && first == path)
+                && !path.starts_with("dealt")
+        };
+        let files = contents(disk.snapshot()).into_iter().filter(is_repairable);
+        let Some((path, content)) = files.choose(&mut world.random) else { return };
+        // Bytes that change before a scan has seen them are an edit.
+        let is_indexed = world.status(host).is_some_and(|status| status.pending == 0);
+        if is_indexed && disk.damage(&path, world.random.random_range(0..1 << 20)) {
+            world.trace(host, format_args!("damage to {path:?}"));
+            self.damaged.insert(blake3::hash(&disk.read(&path).unwrap()).into(), content);
+        }
+    }
+
+    /// The user is about to destroy whatever is at, above or below `path`.
+    fn release(&mut self, disk: &MemoryDisk, path: &Path) {
+        let is_hit = |(other, _): &(PathBuf, _)| other.starts_with(path) || path.starts_with(other);
+        for (_, content) in contents(disk.snapshot().into_iter().filter(is_hit)) {
+            self.promised.remove(self.damaged.get(&content).unwrap_or(&content));
+        }
+    }
+
+    /// Once a user has touched a damaged file, nothing can tell the damage from an edit.
+    fn accept_damage(&mut self, disk: &MemoryDisk, path: &Path) {
+        let below = disk.snapshot().into_iter().filter(|(other, _)| other.starts_with(path));
+        for (_, content) in contents(below) {
+            if let Some(original) = self.damaged.get(&content) {
+                self.promised.remove(original);
+                self.genuine.insert(content);
+            }
+        }
+    }
+}
+
+/// One that exists, or one from a tree so small that hosts collide.
+fn choose_path(world: &mut World, disk: &MemoryDisk) -> PathBuf {
+    let random = &mut world.random;
+    let existing = disk.snapshot().into_keys().choose(random).filter(|_| random.random_bool(0.5));
+    let depth = *[1, 1, 2, 2, 3].choose(random).unwrap();
+    let name = |_| *["a", "b", "c.txt", "d"].choose(random).unwrap();
+    existing.unwrap_or_else(|| (0..depth).map(name).collect())
+}

@@ -1,0 +1,207 @@
+//! One run of a daemon: its start, its end, and the loop around its node.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::{Duration, Instant};
+
+use potluck::folder::Source;
+use potluck_protocol::HostId;
+use potluck_protocol::node::{Action, Config, Event, Node};
+use potluck_protocol::wire::Card;
+use potluck_store::{Options, Store};
+use rand::RngExt;
+
+use super::coder::Coder;
+use super::folder::FolderThread;
+use super::group::GroupEnd;
+use super::streams::Stream;
+use super::{Discovery, World, address_of, host_of, millis};
+
+/// Time for a daemon's last messages to leave.
+const LINGER: Duration = millis(10);
+const MAX_ACTIONS: usize = 100_000;
+
+pub struct Process {
+    pub id: HostId,
+    pub node: Node,
+    /// The connections to each neighbour. The first one sends.
+    pub links: BTreeMap<HostId, Vec<u64>>,
+    pub members: BTreeSet<HostId>,
+    pub discovered: BTreeSet<HostId>,
+    pub coder: Coder,
+    pub group: GroupEnd,
+    pub streams: BTreeMap<HostId, Stream>,
+    pub folder: FolderThread,
+    last_event: Duration,
+    timer: Option<Duration>,
+    will_act: bool,
+}
+
+impl World {
+    /// Does nothing if the host is running, or if an injected fault keeps its store from opening.
+    pub fn start(&mut self, host: usize) {
+        if self.id(host).is_some() {
+            return;
+        }
+        let options = Options { seed: self.random.random(), ..Options::default() };
+        let machine = &mut self.hosts[host];
+        machine.outcome = None;
+        let store = match Store::open_in_memory(&machine.disk, options) {
+            Ok(store) => store,
+            Err(error) => return self.trace(host, format_args!("cannot start: {error}")),
+        };
+        let id = HostId(self.random.random::<u64>() & !(0xff << 32) | (host as u64) << 32);
+        let config = Config {
+            card: Card::new(id, &format!("h{host}"), address_of(host), 7401),
+            cost: machine.cost,
+            transport: machine.transport,
+            quorum: machine.quorum,
+            watching: host == 1,
+            seed: self.random.random(),
+        };
+        machine.process = Some(Box::new(Process {
+            id,
+            node: Node::new(config, self.epoch + self.now),
+            links: BTreeMap::new(),
+            members: BTreeSet::new(),
+            discovered: BTreeSet::new(),
+            coder: Coder::new(Source(store.reader())),
+            group: GroupEnd::default(),
+            streams: BTreeMap::new(),
+            folder: FolderThread::new(store, machine.disk.crashes()),
+            last_event: self.now,
+            timer: None,
+            will_act: false,
+        }));
+        self.trace(host, format_args!("starts as {id} ({})", id.0));
+        let listed = if self.discovery == Discovery::Listed { self.all() } else { Vec::new() };
+        self.tell(id, Event::Addresses(listed.into_iter().map(address_of).collect()));
+        self.wake_folder(id);
+        self.notice_changes();
+    }
+
+    /// Starts every host that is not running, within a few milliseconds.
+    pub fn start_all(&mut self) {
+        for host in self.all() {
+            let delay = self.draw(millis(0)..=millis(20));
+            self.later(delay, move |world| world.start(host));
+        }
+        self.run_for(millis(20));
+    }
+
+    /// As SIGTERM would.
+    pub fn stop(&mut self, host: usize) {
+        let Some(id) = self.id(host) else { return };
+        self.trace(host, format_args!("stops"));
+        for peer in self.process(id).links.keys().copied().collect::<Vec<_>>() {
+            self.close_link(id, peer);
+        }
+        let now = self.wall_clock(host);
+        self.process(id).folder.finish(now);
+        self.hosts[host].process = None;
+        self.notice_changes();
+    }
+
+    /// As SIGKILL would, or with a seed, a power cut.
+    pub fn crash(&mut self, host: usize, power_cut: Option<u64>) {
+        self.trace(host, format_args!("crashes, power cut {power_cut:?}"));
+        match power_cut {
+            Some(seed) => self.hosts[host].disk.cut_power(seed),
+            None => self.hosts[host].disk.kill(),
+        }
+        self.hosts[host].process = None;
+        self.notice_changes();
+    }
+
+    pub(super) fn tell(&mut self, id: HostId, event: Event) {
+        if !matches!(event, Event::Frame { .. } | Event::Gossip { .. } | Event::DeadlineReached) {
+            self.trace(host_of(id), format_args!("<- {event:?}"));
+        }
+        let (now, instant) = (self.now, self.epoch + self.now);
+        let process = self.process(id);
+        process.last_event = now;
+        process.node.handle_event(instant, event);
+        if !std::mem::replace(&mut process.will_act, true) {
+            let reaction = self.draw(Duration::ZERO..=self.weather.reaction);
+            self.after(reaction, id, move |world| world.act(id));
+        }
+    }
+
+    fn act(&mut self, id: HostId) {
+        let mut count = 0;
+        while let Some(action) = self.process(id).node.poll_action() {
+            count += 1;
+            assert!(count < MAX_ACTIONS, "livelock: h{} never stops acting", host_of(id));
+            self.carry_out(id, action);
+        }
+        self.process(id).will_act = false;
+        self.set_timer(id);
+    }
+
+    fn deadline(&mut self, id: HostId) -> Option<Duration> {
+        self.process(id).node.poll_deadline().map(|deadline| deadline - self.epoch)
+    }
+
+    fn set_timer(&mut self, id: HostId) {
+        let Some(deadline) = self.deadline(id) else { return };
+        let process = self.process(id);
+        let has_advanced = deadline > process.last_event;
+        assert!(has_advanced, "livelock: h{}'s deadline stays at {deadline:?}", host_of(id));
+        if process.timer.is_some_and(|timer| timer <= deadline) {
+            return;
+        }
+        process.timer = Some(deadline);
+        self.at(deadline, id, move |world| {
+            let process = world.process(id);
+            if process.timer.take_if(|timer| *timer == deadline).is_none() || process.will_act {
+                return;
+            }
+            // A needless wake-up could hide a deadline that the node forgot to ask for.
+            match world.deadline(id) {
+                Some(due) if due <= world.now => world.tell(id, Event::DeadlineReached),
+                _ => world.set_timer(id),
+            }
+        });
+    }
+
+    fn carry_out(&mut self, id: HostId, action: Action) {
+        let host = host_of(id);
+        if !matches!(action, Action::Send { .. } | Action::Gossip { .. }) {
+            self.trace(host, format_args!("-> {action:?}"));
+        }
+        match action {
+            Action::Dial(address) => self.dial(id, address),
+            Action::Send { to, bytes } => self.send_frame(id, to, bytes),
+            Action::Gossip { to, bytes } => self.send_gossip(id, to, bytes),
+            Action::Disconnect { host: peer, why } => {
+                assert!(self.tamper.is_some(), "h{host} dropped honest h{}: {why}", host_of(peer));
+                self.close_link(id, peer);
+            }
+            Action::Roster(cards) => {
+                let members = cards.iter().map(Card::host).filter(|&other| other != id).collect();
+                let before = std::mem::replace(&mut self.process(id).members, members);
+                for gone in &before - &self.process(id).members {
+                    self.drop_stream(id, gone);
+                    self.forget_in_group(id, gone);
+                }
+                if !self.process(id).members.is_subset(&before) {
+                    self.review_surroundings(id);
+                }
+            }
+            Action::Probe { serial, to, bytes, within } => self.race(id, serial, to, bytes, within),
+            Action::Folder(request) => self.request(id, request),
+            Action::Exchange(job) => self.give_job(id, job),
+            Action::Plan(snapshot) => {
+                let start = Instant::now();
+                let schedule = Box::new(snapshot.plan());
+                self.planning_time += start.elapsed();
+                self.meter.plans += 1;
+                let delay = self.delay(self.weather.planning_delay);
+                self.after(delay, id, move |world| world.tell(id, Event::Planned(schedule)));
+            }
+            Action::Finish(outcome) => {
+                self.hosts[host].outcome = Some(outcome);
+                self.after(LINGER, id, move |world| world.stop(host));
+            }
+        }
+    }
+}
