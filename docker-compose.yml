@@ -17,10 +17,11 @@ x-healthcheck: &healthcheck
   retries: 3
   start_period: 60s
 
+# Docker drops multicast on internal networks, so the group is the subnet's broadcast address.
 x-host: &host
   <<: *container
   command: >-
-    run /data --secret-file /secret/cluster
+    run /data --secret-file /secret/cluster --group ${POTLUCK_SUBNET:-10.213.74}.255:7402
     --peer host-1 --peer host-2 --peer host-3 --peer host-4 --peer host-5
   networks: [segment]
   depends_on:
@@ -99,33 +100,36 @@ services:
   line-1:
     <<: *line-host
     hostname: line-1
-    command: run /data --secret-file /secret/cluster --peer line-2
+    command: run /data --secret-file /secret/cluster --transport quic --peer line-2
     networks: [hop-1]
     volumes: ["line-1:/data", "secret:/secret:ro"]
 
   line-2:
     <<: *line-host
     hostname: line-2
-    command: run /data --secret-file /secret/cluster --peer line-1 --peer line-3
+    command: run /data --secret-file /secret/cluster --transport quic --peer line-1 --peer line-3
     networks: [hop-1, hop-2]
     volumes: ["line-2:/data", "secret:/secret:ro"]
 
   line-3:
     <<: *line-host
     hostname: line-3
-    command: run /data --secret-file /secret/cluster --peer line-2 --peer line-4
+    command: run /data --secret-file /secret/cluster --transport quic --peer line-2 --peer line-4
     networks: [hop-2, hop-3]
     volumes: ["line-3:/data", "secret:/secret:ro"]
 
   line-4:
     <<: *line-host
     hostname: line-4
-    command: run /data --secret-file /secret/cluster --peer line-3
+    command: run /data --secret-file /secret/cluster --transport quic --peer line-3
     networks: [hop-3]
     volumes: ["line-4:/data", "secret:/secret:ro"]
 
 networks:
-  segment: {internal: true}
+  segment:
+    internal: true
+    ipam:
+      config: [{subnet: "${POTLUCK_SUBNET:-10.213.74}.0/24"}]
   hop-1: {internal: true}
   hop-2: {internal: true}
   hop-3: {internal: true}
