@@ -19,6 +19,8 @@ pub const COST: f64 = 1e15;
 pub const CODED_UNKNOWNS: u64 = 8_192;
 /// Packets, when one code covers them all.
 pub const CODED_PACKETS: u64 = 1 << 24;
+/// On many hops: the terms of all rows of one code.
+pub const CODED_TERMS: u64 = 1 << 26;
 /// On many hops, when one code covers all packets: the square of what each node lacks, summed.
 pub const CODED_MESH_ENTRIES: u64 = 1 << 30;
 

@@ -115,7 +115,7 @@ impl<'a> Flows<'a> {
         for node in 0..holdings.nodes() {
             let state = graph.add_vertex();
             for class in holdings.held(node).ones() {
-                graph.add_arc(state, classes[class], UNLIMITED, true);
+                graph.add_optional_arc(state, classes[class]);
             }
             states.push(vec![(0, state)]);
         }
@@ -184,10 +184,6 @@ impl<'a> Flows<'a> {
         Schedule::from_counts(self.slots.iter().zip(counts).map(|(s, &n)| (s.round, s.node, n)))
     }
 
-    fn slot_of(&self, arc: Arc) -> Option<usize> {
-        self.slots.binary_search_by_key(&arc, |slot| slot.arc).ok()
-    }
-
     /// Starts an empty flow for `sink`, in which only the packets it lacks count.
     fn start(&mut self, sink: usize) {
         self.graph.clear();
@@ -245,8 +241,9 @@ impl<'a> Flows<'a> {
         let nudge = costs.iter().copied().fold(f64::MIN_POSITIVE, f64::max) * 1e-6;
         self.visit(&self.sinks(), |flows, sink, mut shortfall| {
             while shortfall > 0 {
-                let price = |arc| Some(costs[flows.slots[flows.slot_of(arc)?].node] + nudge);
-                let opening = flows.graph.cheapest_opening(flows.latest(sink), ORIGIN, price);
+                let (from, slots) = (flows.latest(sink), &flows.slots);
+                let price = |arc| Some(costs[slots[slot_of(slots, arc)?].node] + nudge);
+                let opening = flows.graph.cheapest_opening(from, ORIGIN, price);
                 let (arcs, room) = opening.expect("every packet has a path of slots to every node");
                 for arc in arcs {
                     flows.graph.set_capacity(arc, flows.graph.capacity(arc) + room.min(shortfall));
@@ -281,8 +278,12 @@ impl<'a> Flows<'a> {
         let route = |(amount, arcs): (i64, Vec<Arc>)| Route {
             amount: amount as u64,
             class: arcs[arcs.len() - 1] as usize / 2,
-            slots: arcs.iter().rev().filter_map(|&arc| self.slot_of(arc)).collect(),
+            slots: arcs.iter().rev().filter_map(|&arc| slot_of(&self.slots, arc)).collect(),
         };
         paths.into_iter().map(route).collect()
     }
+}
+
+fn slot_of(slots: &[Slot], arc: Arc) -> Option<usize> {
+    slots.binary_search_by_key(&arc, |slot| slot.arc).ok()
 }

@@ -38,13 +38,13 @@ impl Flows<'_> {
             if is_tight[slot] || count == 0 {
                 continue;
             }
-            if allowance.is_over() {
-                return;
-            }
             allowance.spend(8 * stored.len());
             let mut needed = 0;
             for flow in &mut stored {
                 if needed < count && flow.through(arc) > needed {
+                    if allowance.is_over() {
+                        return;
+                    }
                     self.divert(flow, arc, needed)
                         .into_iter()
                         .for_each(|slot| is_tight[slot] = true);

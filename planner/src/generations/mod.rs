@@ -46,14 +46,15 @@ type Draft = (Shares, Vec<Row>);
 ///
 /// A generation has at most 2,048 packets, and no host lacks more than 256 of them. On one hop it
 /// takes about 32 transmissions, or more where generations that small would waste over 1.5%. On
-/// many hops it is near those limits. Each class's packets ascend through the generations.
+/// many hops it is near those limits, and is sent uncoded if the plan would otherwise pass
+/// eight million terms. Each class's packets ascend through the generations.
 pub fn plan(cluster: &Cluster, seed: u64) -> Result<Vec<Generation>, Error> {
     let mut wanted = Wanted::new(cluster)?;
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
     let drafts = match &wanted.links {
         Some(links) => relayed::plan(Mesh::new(links, &wanted.holdings, &cluster.costs)?, &mut rng),
-        None => direct::plan(&wanted.holdings, &cluster.costs, &mut rng),
-    }?;
+        None => direct::plan(&wanted.holdings, &cluster.costs, &mut rng)?,
+    };
     Ok(drafts.into_iter().map(|(shares, rows)| wanted.take(&shares, rows)).collect())
 }
 

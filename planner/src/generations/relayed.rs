@@ -6,10 +6,13 @@ use rand::Rng;
 
 use super::deal::{Budget, Shares, deal, within};
 use super::{Draft, Row};
-use crate::Error;
-use crate::mesh::{self, Guide, Mesh};
+use crate::mesh::{self, Flood, Guide, Mesh};
+use crate::schedule::Schedule;
 
-pub(super) fn plan(mesh: Mesh, rng: &mut impl Rng) -> Result<Vec<Draft>, Error> {
+/// The terms in a plan's coded rows, all of which have to be stored and announced.
+const MAX_TERMS: u64 = 1 << 23;
+
+pub(super) fn plan(mesh: Mesh, rng: &mut impl Rng) -> Vec<Draft> {
     let (mut rest, mut generations) = (mesh.holdings.shares(), Vec::new());
     while !rest.is_empty() {
         let holdings = mesh.holdings.portion(&rest);
@@ -23,8 +26,23 @@ pub(super) fn plan(mesh: Mesh, rng: &mut impl Rng) -> Result<Vec<Draft>, Error> 
     let (guide, count) = (Guide::new(mesh), distinct.len());
     for (shares, rows) in &mut distinct {
         let part = Mesh { holdings: &mesh.holdings.portion(shares), ..mesh };
-        *rows = mesh::code(part, &guide.schedule(part, count), rng)?;
-        rows.retain(|row| !row.receivers.is_empty());
+        let max_terms = MAX_TERMS * part.holdings.packets() / mesh.holdings.packets();
+        *rows = coded_or_plain(part, &guide.schedule(part, count), max_terms, rng);
     }
-    Ok(generations.iter().map(|shares| (shares.clone(), distinct[shares].clone())).collect())
+    generations.iter().map(|shares| (shares.clone(), distinct[shares].clone())).collect()
+}
+
+/// The schedule's code, unless forwarding plain packets is as cheap or the code is too dense.
+fn coded_or_plain(part: Mesh, schedule: &Schedule, max_terms: u64, rng: &mut impl Rng) -> Vec<Row> {
+    let flood = Flood::new(part);
+    // Rows gain terms with every round, so a long schedule is not worth the time to code it.
+    let likely_terms = schedule.transmissions() * schedule.rounds.len() as u64 / 4;
+    if likely_terms <= max_terms
+        && schedule.cost(part.costs) < flood.schedule().cost(part.costs)
+        && let Ok(mut rows) = mesh::code(part, schedule, max_terms, rng)
+    {
+        rows.retain(|row| !row.receivers.is_empty());
+        return rows;
+    }
+    flood.rows()
 }

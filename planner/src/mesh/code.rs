@@ -10,12 +10,12 @@ use potluck_codec::{inv, mul, mul_add};
 use rand::{Rng, RngExt};
 
 use super::Mesh;
-use crate::Error;
 use crate::echelon::Echelon;
 use crate::effort::Effort;
 use crate::flow::Flows;
 use crate::generations::Row;
 use crate::schedule::Schedule;
+use crate::{Error, limits};
 
 /// A draw fails for one sink in 256, so this many serve a row with a couple of thousand sinks.
 const MAX_DRAWS: usize = 20_000;
@@ -79,12 +79,23 @@ impl Sink {
 }
 
 /// One row for each transmission of a feasible schedule. A row that nobody needs has no receivers.
-pub(crate) fn code(mesh: Mesh, schedule: &Schedule, rng: &mut impl Rng) -> Result<Vec<Row>, Error> {
+///
+/// Rows grow denser along circular routes, so it gives up beyond `max_terms` in all.
+pub(crate) fn code(
+    mesh: Mesh,
+    schedule: &Schedule,
+    max_terms: u64,
+    rng: &mut impl Rng,
+) -> Result<Vec<Row>, Error> {
     let (sinks, passengers) = route_tokens(mesh, schedule);
     let mut coder = Coder { sinks, rows: Vec::new(), used: vec![Vec::new(); mesh.costs.len()] };
+    let mut terms = 0;
     for ((round, sender, count), tokens) in schedule.counts().zip(passengers) {
         for tokens in coder.seat(&tokens, count as usize) {
-            coder.add_row(round as u32, sender, &tokens, rng)?;
+            let row = coder.row(round as u32, sender, &tokens, rng)?;
+            terms += row.terms.len() as u64;
+            limits::check("terms in the code", terms, max_terms)?;
+            coder.rows.push(row);
         }
     }
     Ok(coder.finish())
@@ -157,13 +168,13 @@ impl Coder {
         rows
     }
 
-    fn add_row(
+    fn row(
         &mut self,
         round: u32,
         sender: usize,
         tokens: &[Token],
         rng: &mut impl Rng,
-    ) -> Result<(), Error> {
+    ) -> Result<Row, Error> {
         let mut inputs: Vec<Cargo> = tokens.iter().map(|&token| self.cargo(token)).collect();
         inputs.sort_unstable();
         inputs.dedup();
@@ -182,8 +193,7 @@ impl Coder {
             self.sinks[token.sink].cargo[token.index] = Cargo::Row(self.rows.len());
         }
         self.used[sender].extend(rows_among(&inputs));
-        self.rows.push(Row { round, sender, receivers: Vec::new(), terms });
-        Ok(())
+        Ok(Row { round, sender, receivers: Vec::new(), terms })
     }
 
     /// The first input plus random multiples of the others.

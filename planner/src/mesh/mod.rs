@@ -6,6 +6,7 @@
 mod code;
 mod cover;
 mod exact;
+mod flood;
 mod program;
 mod quick;
 mod rounds;
@@ -13,6 +14,7 @@ mod solve;
 mod traffic;
 
 pub(crate) use code::code;
+pub(crate) use flood::Flood;
 use program::Program;
 pub(crate) use quick::Guide;
 pub(crate) use solve::solve;
@@ -67,7 +69,10 @@ impl<'a> Mesh<'a> {
     fn round_up(self, bound: f64) -> f64 {
         let whole = |cost: &f64| (cost.fract() == 0.0).then_some(*cost as u64);
         match self.costs.iter().try_fold(0, |divisor, cost| Some(gcd(divisor, whole(cost)?))) {
-            Some(divisor @ 1..) => (bound * (1.0 - 1e-7) / divisor as f64).ceil() * divisor as f64,
+            Some(divisor @ 1..) => {
+                let units = bound / divisor as f64;
+                (units - (units * 1e-7).min(0.1)).ceil() * divisor as f64
+            }
             _ => bound,
         }
     }

@@ -16,6 +16,8 @@ use crate::schedule::is_below;
 const TOLERANCE: f64 = 1e-7;
 /// How far from the feasible point towards the relaxation cuts are sought.
 const PULL: f64 = 0.7;
+/// The solver cannot weigh prices further apart. Capping the dearest keeps its optimum a bound.
+const MAX_PRICE_RATIO: f64 = 1e9;
 /// Branch and bound is tried on up to this many slots.
 const MAX_EXACT_SLOTS: usize = 64;
 /// A cut that has had room to spare for this many solves in a row is dropped.
@@ -25,8 +27,8 @@ const MAX_IDLE: u32 = 4;
 pub(super) struct Relaxation {
     pub rates: Vec<f64>,
     pub cost: f64,
-    /// Whether they meet every cut.
-    pub is_complete: bool,
+    /// Whether `cost` is the program's optimum, and not just a bound on it.
+    pub is_optimum: bool,
 }
 
 pub(super) struct Program<'a> {
@@ -35,6 +37,8 @@ pub(super) struct Program<'a> {
     costs: &'a [f64],
     /// By slot.
     prices: Vec<f64>,
+    /// The least and the greatest positive price that the solver sees.
+    price_range: [f64; 2],
     cuts: Vec<Cut>,
     sinks: Vec<usize>,
     rng: Xoshiro256PlusPlus,
@@ -43,12 +47,25 @@ pub(super) struct Program<'a> {
 impl<'a> Program<'a> {
     pub fn new(flows: Flows<'a>, costs: &'a [f64], cuts: Vec<Cut>) -> Self {
         let prices = flows.slots().iter().map(|slot| costs[slot.node]).collect();
+        let positive = costs.iter().copied().filter(|&cost| cost > 0.0);
+        let cheapest = positive.clone().reduce(f64::min).unwrap_or(1.0);
+        let price_range =
+            [cheapest, positive.fold(cheapest, f64::max).min(cheapest * MAX_PRICE_RATIO)];
         let rng = Xoshiro256PlusPlus::seed_from_u64(0);
-        Self { sinks: flows.sinks(), flows, costs, prices, cuts, rng }
+        Self { sinks: flows.sinks(), flows, costs, prices, price_range, cuts, rng }
     }
 
     pub fn cost(&self, counts: &[u64]) -> f64 {
         counts.iter().zip(&self.prices).map(|(&count, price)| count as f64 * price).sum()
+    }
+
+    /// The cost as the solver sees it.
+    fn capped_cost(&self, rates: &[f64]) -> f64 {
+        rates
+            .iter()
+            .zip(&self.prices)
+            .map(|(rate, price)| rate * price.min(self.price_range[1]))
+            .sum()
     }
 
     /// The optimum under the cuts known so far, unless the solver fails or time runs out.
@@ -59,17 +76,20 @@ impl<'a> Program<'a> {
         let solution = self.run(&problem, SolveOptions::default(), allowance)?;
         let rates: Vec<f64> =
             variables.iter().map(|&v| solution.var_value(v).max(0.0) * unit).collect();
-        let cost = rates.iter().zip(&self.prices).map(|(rate, price)| rate * price).sum();
-        Some(Relaxation { rates, cost, is_complete: false })
+        let is_exact = rates
+            .iter()
+            .zip(&self.prices)
+            .all(|(&rate, &price)| rate == 0.0 || price <= self.price_range[1]);
+        Some(Relaxation { cost: self.capped_cost(&rates), rates, is_optimum: is_exact })
     }
 
     /// The optimum under the cuts known at first, if found, and the best relaxation after more.
     pub fn relax(&mut self, ceiling: f64, allowance: Allowance) -> (Option<f64>, Relaxation) {
         let first = self.relax_known(allowance);
         let nothing =
-            || Relaxation { rates: vec![0.0; self.prices.len()], cost: 0.0, is_complete: false };
+            || Relaxation { rates: vec![0.0; self.prices.len()], cost: 0.0, is_optimum: false };
         (
-            first.as_ref().map(|first| first.cost),
+            first.as_ref().filter(|first| first.is_optimum).map(|first| first.cost),
             self.tighten(first.unwrap_or_else(nothing), ceiling, allowance),
         )
     }
@@ -101,15 +121,14 @@ impl<'a> Program<'a> {
                 feasible = point;
             }
             if found.is_empty() {
-                relaxation.is_complete = true;
-                break;
+                return relaxation;
             }
             self.drop_idle(&mut idle, &relaxation.rates);
             self.cuts.extend(found);
             let Some(tighter) = self.relax_known(allowance) else { break };
             relaxation = tighter;
         }
-        relaxation
+        Relaxation { is_optimum: false, ..relaxation }
     }
 
     fn drop_idle(&mut self, idle: &mut Vec<u32>, rates: &[f64]) {
@@ -161,7 +180,7 @@ impl<'a> Program<'a> {
         allowance: Allowance,
     ) -> Vec<u64> {
         // Small programs have few good solutions to find.
-        let allowance = allowance.at_most((self.prices.len() * self.size() * 256) as u64);
+        let allowance = allowance.at_most((self.prices.len() * self.size() * 64) as u64);
         let grains: Vec<u64> = start.iter().map(|count| count.div_ceil(grain)).collect();
         let counts = |grains: &[u64]| grains.iter().map(|n| n * grain).collect::<Vec<u64>>();
         let coarse = |cut: Cut| Cut { need: cut.need.div_ceil(grain), ..cut };
@@ -199,7 +218,8 @@ impl<'a> Program<'a> {
             let Some(solution) = self.run(&problem, options, allowance) else { break };
             let counts: Vec<u64> =
                 variables.iter().map(|&v| solution.var_value(v).round() as u64).collect();
-            bound = bound.max(self.cost(&counts));
+            bound =
+                bound.max(self.capped_cost(&counts.iter().map(|&n| n as f64).collect::<Vec<_>>()));
             self.flows.set_counts(&counts);
             let found = self.violated_cuts();
             if found.is_empty() {
@@ -213,16 +233,20 @@ impl<'a> Program<'a> {
         bound
     }
 
-    /// The known cuts, with needs in multiples of `unit` and prices up to 1, as the solver likes.
+    /// The known cuts, with needs in multiples of `unit` and prices around 1, as the solver likes.
     fn model(
         &self,
         unit: f64,
         add: impl Fn(&mut Problem, f64) -> Variable,
     ) -> (Problem, Vec<Variable>) {
-        let dearest = self.prices.iter().copied().fold(f64::MIN_POSITIVE, f64::max);
+        let [cheapest, dearest] = self.price_range;
+        let middle = cheapest.sqrt() * dearest.sqrt();
         let mut problem = Problem::new(OptimizationDirection::Minimize);
-        let variables: Vec<Variable> =
-            self.prices.iter().map(|price| add(&mut problem, price / dearest)).collect();
+        let variables: Vec<Variable> = self
+            .prices
+            .iter()
+            .map(|price| add(&mut problem, price.min(dearest) / middle))
+            .collect();
         for cut in &self.cuts {
             let terms = cut.slots.iter().map(|&slot| (variables[slot], 1.0));
             problem.add_constraint(terms, ComparisonOp::Ge, cut.need as f64 / unit);

@@ -1,7 +1,7 @@
 //! The stages of a thorough search, and the steps that each may take.
 
 use super::program::Program;
-use super::{Mesh, exact, rounds};
+use super::{Flood, Mesh, exact, rounds};
 use crate::effort::Effort;
 use crate::schedule::{Schedule, is_below};
 
@@ -10,9 +10,9 @@ const ROUND: u64 = 150_000_000;
 const COARSEN: u64 = 120_000_000;
 const SPREAD: u64 = 200_000_000;
 const EXACT: u64 = 400_000_000;
-const PRUNE: u64 = 150_000_000;
+const PRUNE: u64 = 300_000_000;
 const FIT: u64 = 400_000_000;
-const SHORTEN: u64 = 50_000_000;
+const SHORTEN: u64 = 100_000_000;
 
 /// A schedule this far above the bound is worth a second try with coarser rates.
 const COARSEN_ABOVE: f64 = 1.02;
@@ -33,6 +33,10 @@ pub(crate) fn solve(mesh: Mesh, max_rounds: Option<usize>, effort: &Effort) -> S
     let rates = program.solve_whole(&rates, &mut bound, effort.allow(ROUND));
 
     let mut best = spread_coarser(mesh, &mut program, &rates, bound, effort);
+    let flood = Flood::new(mesh).schedule();
+    if mesh.prefers(&flood, &best) {
+        best = flood;
+    }
     let is_open = |best: &Schedule, bound| is_below(bound, best.cost(mesh.costs));
     if is_open(&best, bound) || mesh.costs.contains(&0.0) {
         best = mesh.pruned(&best, effort.allow(PRUNE));
@@ -46,7 +50,7 @@ pub(crate) fn solve(mesh: Mesh, max_rounds: Option<usize>, effort: &Effort) -> S
             rounds::fit(mesh, &start, rounds, (bound, f64::INFINITY), effort.allow(FIT));
     }
     rounds::shorten(mesh, &mut best, bound, effort.allow(SHORTEN));
-    let cut_set = relaxation.is_complete.then_some(relaxation.cost);
+    let cut_set = relaxation.is_optimum.then_some(relaxation.cost);
     Solution { schedule: best, lower_bound: bound, neighbourhood, cut_set }
 }
 

@@ -65,7 +65,8 @@ pub fn plan(instance: &Instance, options: &Options) -> Result<Plan, Error> {
             cut_set: found.cut_set.map(tidy),
         };
         plan = assemble(instance, options.split, &found.schedule, found.lower_bound, bounds);
-        rows = options.code.then(|| mesh::code(mesh, &found.schedule, &mut rng));
+        rows =
+            options.code.then(|| mesh::code(mesh, &found.schedule, limits::CODED_TERMS, &mut rng));
     } else {
         let optimum = one_hop::solve(&holdings, costs);
         let rates = one_hop::rates(&holdings, costs, optimum.total, holdings.missing());

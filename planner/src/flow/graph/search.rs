@@ -1,140 +1,14 @@
-//! Maximum flow by Dinic's method, made for many small flows in one large graph.
+//! Maximum flow by Dinic's method, and the other walks over the graph.
 
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, VecDeque};
 
-use crate::effort::Effort;
+use super::{Arc, Edge, Graph, UNLIMITED, UNSEEN, Vertex};
 
-/// A capacity that no flow reaches.
-pub(super) const UNLIMITED: i64 = i64::MAX / 4;
-const UNSEEN: u32 = u32::MAX;
+/// The steps that reaching a vertex counts for: it misses the cache, which its arcs then share.
+const VISIT: usize = 10;
 
-pub(super) type Vertex = u32;
-/// Forward arcs are even, and `arc ^ 1` is the reverse of `arc`.
-pub(super) type Arc = u32;
-
-#[derive(Clone, Copy)]
-struct Edge {
-    head: Vertex,
-    /// Whether it counts towards a path's length.
-    is_hop: bool,
-    /// Whether it is among its tail's outgoing arcs.
-    is_listed: bool,
-    residual: i64,
-}
-
-pub(super) struct Graph<'a> {
-    edges: Vec<Edge>,
-    /// A reverse arc is listed only once it has been of use, since most never are.
-    outgoing: Vec<Vec<Arc>>,
-    /// The forward arcs whose reverses are listed.
-    used: Vec<Arc>,
-    levels: Vec<u32>,
-    /// The vertices that have a level.
-    seen: Vec<Vertex>,
-    /// For each vertex, how many of its arcs the current walk has ruled out.
-    cursors: Vec<u32>,
-    on_path: Vec<bool>,
-    effort: &'a Effort,
-}
-
-impl<'a> Graph<'a> {
-    pub fn new(effort: &'a Effort) -> Self {
-        Self {
-            edges: Vec::new(),
-            outgoing: Vec::new(),
-            used: Vec::new(),
-            levels: Vec::new(),
-            seen: Vec::new(),
-            cursors: Vec::new(),
-            on_path: Vec::new(),
-            effort,
-        }
-    }
-
-    pub fn add_vertex(&mut self) -> Vertex {
-        self.outgoing.push(Vec::new());
-        self.levels.push(UNSEEN);
-        self.cursors.push(0);
-        self.on_path.push(false);
-        self.outgoing.len() as Vertex - 1
-    }
-
-    pub fn add_arc(&mut self, tail: Vertex, head: Vertex, capacity: i64, is_hop: bool) -> Arc {
-        let arc = self.edges.len() as Arc;
-        self.edges.push(Edge { head, is_hop, is_listed: true, residual: capacity });
-        self.edges.push(Edge { head: tail, is_hop, is_listed: false, residual: 0 });
-        self.outgoing[tail as usize].push(arc);
-        self.effort.spend(8);
-        arc
-    }
-
-    pub fn head(&self, arc: Arc) -> Vertex {
-        self.edges[arc as usize].head
-    }
-
-    pub fn tail(&self, arc: Arc) -> Vertex {
-        self.head(arc ^ 1)
-    }
-
-    fn residual(&self, arc: Arc) -> i64 {
-        self.edges[arc as usize].residual
-    }
-
-    pub fn flow(&self, arc: Arc) -> i64 {
-        self.residual(arc ^ 1)
-    }
-
-    pub fn capacity(&self, arc: Arc) -> i64 {
-        self.residual(arc) + self.flow(arc)
-    }
-
-    /// Keeps the flow, which must fit.
-    pub fn set_capacity(&mut self, arc: Arc, capacity: i64) {
-        self.edges[arc as usize].residual = capacity - self.flow(arc);
-    }
-
-    /// Adds to one arc's flow; the caller keeps the vertices in balance.
-    pub fn carry(&mut self, arc: Arc, amount: i64) {
-        if !std::mem::replace(&mut self.edges[arc as usize ^ 1].is_listed, true) {
-            self.outgoing[self.edges[arc as usize].head as usize].push(arc ^ 1);
-            self.used.push(arc);
-        }
-        self.edges[arc as usize].residual -= amount;
-        self.edges[arc as usize ^ 1].residual += amount;
-    }
-
-    /// Removes all flow, and returns what each arc carried, by ascending arc.
-    pub fn take_flow(&mut self) -> Vec<(Arc, i64)> {
-        self.used.sort_unstable();
-        let flows = self.used.iter().map(|&arc| (arc, self.flow(arc)));
-        let flows = flows.filter(|&(_, flow)| flow != 0).collect();
-        self.effort.spend(16 * self.used.len());
-        self.clear();
-        flows
-    }
-
-    pub fn clear(&mut self) {
-        self.forget_walk();
-        for arc in self.used.drain(..) {
-            let flow = std::mem::take(&mut self.edges[arc as usize ^ 1].residual);
-            self.edges[arc as usize].residual += flow;
-            self.edges[arc as usize ^ 1].is_listed = false;
-            self.outgoing[self.edges[arc as usize].head as usize].pop();
-        }
-    }
-
-    /// Keeps searches out of a dead end, or lets them in again. There must be no flow.
-    pub fn set_dead_end(&mut self, vertex: Vertex, is_dead_end: bool) {
-        // No search improves on level 0.
-        self.levels[vertex as usize] = if is_dead_end { 0 } else { UNSEEN };
-    }
-
-    /// After a push that fell short: whether `vertex` is on the source's side of a minimum cut.
-    pub fn is_reached(&self, vertex: Vertex) -> bool {
-        self.levels[vertex as usize] != UNSEEN
-    }
-
+impl Graph<'_> {
     /// Sends up to `limit` more along the shortest paths, and returns how much went.
     pub fn push(&mut self, from: Vertex, to: Vertex, limit: i64) -> i64 {
         let mut sent = 0;
@@ -147,12 +21,13 @@ impl<'a> Graph<'a> {
     /// Gives levels to vertices by their hops from `from`, until `to` has one.
     fn label(&mut self, from: Vertex, to: Vertex) -> bool {
         self.forget_walk();
-        self.levels[from as usize] = 0;
+        self.levels[from as usize] = 1;
         self.seen.push(from);
         let mut queue = VecDeque::from([from]);
         while let Some(vertex) = queue.pop_front() {
             let level = self.levels[vertex as usize];
-            self.effort.spend(self.outgoing[vertex as usize].len());
+            self.unfold(vertex);
+            self.effort.spend(self.outgoing[vertex as usize].len() + VISIT);
             for &arc in &self.outgoing[vertex as usize] {
                 let Edge { head, is_hop, residual, .. } = self.edges[arc as usize];
                 let known = &mut self.levels[head as usize];
@@ -172,7 +47,7 @@ impl<'a> Graph<'a> {
         false
     }
 
-    fn forget_walk(&mut self) {
+    pub(super) fn forget_walk(&mut self) {
         for vertex in self.seen.drain(..) {
             self.levels[vertex as usize] = UNSEEN;
             self.cursors[vertex as usize] = 0;
@@ -226,7 +101,7 @@ impl<'a> Graph<'a> {
     fn advance(&mut self, vertex: Vertex, suits: impl Fn(&Self, Arc) -> bool) -> Option<Arc> {
         let rest = &self.outgoing[vertex as usize][self.cursors[vertex as usize] as usize..];
         let skipped = rest.iter().position(|&arc| suits(self, arc)).unwrap_or(rest.len());
-        self.effort.spend(skipped + 1);
+        self.effort.spend(skipped + VISIT);
         self.cursors[vertex as usize] += skipped as u32;
         rest.get(skipped).copied()
     }
@@ -234,7 +109,7 @@ impl<'a> Graph<'a> {
     /// The cheapest path, where full arcs cost their `price` or are closed if they have none.
     /// Returns its full arcs, and how much the others can take.
     pub fn cheapest_opening(
-        &self,
+        &mut self,
         from: Vertex,
         to: Vertex,
         price: impl Fn(Arc) -> Option<f64>,
@@ -250,7 +125,8 @@ impl<'a> Graph<'a> {
             if distance > best[vertex as usize].0 {
                 continue;
             }
-            self.effort.spend(self.outgoing[vertex as usize].len() + 16);
+            self.unfold(vertex);
+            self.effort.spend(self.outgoing[vertex as usize].len() + 2 * VISIT);
             for &arc in &self.outgoing[vertex as usize] {
                 let step = if self.residual(arc) > 0 { Some(0.0) } else { price(arc) };
                 let head = self.head(arc);
