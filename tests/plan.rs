@@ -77,7 +77,7 @@ fn a_relay_that_speaks_too_early_starves_an_end() {
     let plan = br#"{"rounds": [{"a": 1, "b": 1}, {"c": 1}]}"#;
     let Outcome { code, stderr, .. } = potluck(&["verify", "line.json", "-"], plan);
     assert_eq!(code, 1);
-    assert!(stderr.contains("\"a\" is starved") && stderr.contains("S1 = S0 + {b}"), "{stderr}");
+    assert!(stderr.contains("\"a\" is starved") && stderr.contains("S2 = S1 + {b}"), "{stderr}");
 }
 
 #[test]
