@@ -172,3 +172,13 @@ fn a_port_in_use_leaves_the_folder_untouched() {
     run.assert_fails(2, "the port is in use");
     assert!(!cluster.dir(0).join(".potluck").exists());
 }
+
+#[test]
+fn a_host_on_another_group_is_named_as_out_of_reach() {
+    let cluster = Cluster::new(3);
+    let _near = cluster.spawn(&mut cluster.command("run", 1));
+    let _far = cluster.spawn(cluster.command("run", 2).args(["--group", "127.255.255.255:19999"]));
+    let served = Served::start(&cluster, &mut cluster.command("run", 0));
+    wait_until("it is logged", || served.process.log().contains("group does not reach h2 from"));
+    assert_eq!(served.status()["hosts"][2]["carrier"], "quic");
+}
