@@ -118,17 +118,15 @@ fn silent_peers(network: &NetworkState, named: &[NamedPeer]) -> Option<Diagnosis
 
 fn waiting(network: &NetworkState) -> Option<Diagnosis> {
     let view = &network.view;
-    if view.in_sync {
-        return None;
-    }
+    // A host that is scanning, or has no folder, waits for nobody.
+    let folder = view.folder.filter(|_| !view.in_sync)?;
     let leader = view.leader.as_ref()?;
     if view.overview.is_empty() {
         let message = format!(
             "waiting for other hosts. `potluck status` on the leader, {}, names them",
             leader.name
         );
-        let is_done_here = view.folder.is_some_and(|folder| folder.complete);
-        return is_done_here.then(|| Diagnosis { kind: Kind::Waiting, hosts: vec![], message });
+        return folder.complete.then(|| Diagnosis { kind: Kind::Waiting, hosts: vec![], message });
     }
     let is = |member: &Member, card: &Card| member.card.as_ref().is_some_and(|c| c.id == card.id);
     let agreed = view.overview.iter().find(|member| is(member, leader))?.catalogue;

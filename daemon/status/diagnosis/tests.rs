@@ -98,6 +98,8 @@ fn the_leader_names_who_is_waited_for_and_others_point_to_it() {
     assert_says(&network, &[], Kind::Waiting, words);
     network.view.overview.clear();
     assert_says(&network, &[], Kind::Waiting, "on the leader, h1");
+    network.view.folder = None;
+    assert!(diagnose(&network, &[]).is_empty());
 }
 
 #[test]
