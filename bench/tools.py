@@ -27,8 +27,8 @@ class Heat:
         """In an order that starts after `host`, which spreads the load."""
         return [(host + step) % self.lab.hosts for step in range(1, self.lab.hosts)]
 
-    def await_listeners(self, port: int) -> None:
-        hosts = range(self.lab.hosts)
+    def await_listeners(self, port: int, only: Sequence[int] = ()) -> None:
+        hosts = only or range(self.lab.hosts)
         wait_until(lambda: all(shell(f"ss -N h{host} -Hltun sport = {port}") for host in hosts), 20)
 
 
