@@ -1,6 +1,6 @@
 //! Turns a stream of file events into a few scans.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
@@ -9,6 +9,10 @@ const QUIET: Duration = Duration::from_millis(80);
 const TRICKLE: Duration = Duration::from_secs(5);
 /// The same for a flood. A mass delete must be seen whole to be recognised as one.
 const FLOOD: Duration = Duration::from_secs(60);
+/// Removals belong together until a pause this long.
+const REMOVAL_PAUSE: Duration = Duration::from_secs(2);
+/// So few removals, all at once, are taken to be all there is.
+const FEW_REMOVALS: usize = 20;
 /// Beyond this many paths, the whole folder is scanned instead.
 const MAX_PATHS: usize = 20_000;
 
@@ -34,8 +38,42 @@ impl Burst {
     }
 }
 
+/// Removals that may be the start of a mass delete, however slow. They wait for its end.
+#[derive(Default)]
+struct Removals {
+    paths: BTreeSet<PathBuf>,
+    waiting: Option<Burst>,
+    /// All since the last pause, scanned or not.
+    run: Option<Burst>,
+    count: usize,
+}
+
+impl Removals {
+    fn extend(&mut self, now: Instant) {
+        if self.run.is_some_and(|run| now > run.last + REMOVAL_PAUSE) {
+            (self.run, self.count) = (None, 0);
+        }
+        self.run = Some(Burst::extend(self.run, now));
+        self.waiting = Some(Burst::extend(self.waiting, now));
+        self.count += 1;
+    }
+
+    fn due(&self) -> Option<Instant> {
+        let (waiting, run) = self.waiting.zip(self.run)?;
+        let is_brief = self.count < FEW_REMOVALS && run.last < run.first + QUIET;
+        let pause = if is_brief { QUIET } else { REMOVAL_PAUSE };
+        Some((waiting.last + pause).min(waiting.first + FLOOD))
+    }
+
+    fn take(&mut self) -> BTreeSet<PathBuf> {
+        self.waiting = None;
+        std::mem::take(&mut self.paths)
+    }
+}
+
 #[derive(Default)]
 pub struct Debouncer {
+    removals: Removals,
     paths: BTreeMap<PathBuf, Burst>,
     /// The arrival of new paths. One busy file does not prolong it.
     batch: Option<Burst>,
@@ -47,6 +85,7 @@ impl Debouncer {
         if self.has_overflowed || self.paths.len() >= MAX_PATHS {
             return self.note_overflow(now);
         }
+        self.removals.paths.remove(&path);
         let known = self.paths.get(&path).copied();
         self.paths.insert(path, Burst::extend(known, now));
         if known.is_none() {
@@ -54,17 +93,41 @@ impl Debouncer {
         }
     }
 
+    pub fn note_removal(&mut self, now: Instant, path: PathBuf) {
+        // Temporary files must not keep other removals waiting.
+        if self.paths.contains_key(&path) {
+            return self.note(now, path);
+        }
+        self.removals.extend(now);
+        if self.has_overflowed || self.removals.paths.len() >= MAX_PATHS {
+            return self.note_overflow(now);
+        }
+        self.removals.paths.insert(path);
+    }
+
     /// Events were lost, so any path may have changed.
     pub fn note_overflow(&mut self, now: Instant) {
         self.paths.clear();
+        self.removals.paths.clear();
         (self.has_overflowed, self.batch) = (true, Some(Burst::extend(self.batch, now)));
     }
 
-    pub fn is_idle(&self) -> bool {
-        self.paths.is_empty() && !self.has_overflowed
+    /// Whether changes and removals are waiting. Only a change in this brings the deadline nearer.
+    pub fn waiting(&self) -> [bool; 2] {
+        [!self.paths.is_empty() || self.has_overflowed, self.removals.waiting.is_some()]
+    }
+
+    /// A whole scan before this time could see part of a mass delete.
+    pub fn removals_due(&self) -> Option<Instant> {
+        self.removals.due()
     }
 
     pub fn deadline(&self) -> Option<Instant> {
+        let both = self.changes_due().into_iter().chain(self.removals.due());
+        if self.has_overflowed { both.max() } else { both.min() }
+    }
+
+    fn changes_due(&self) -> Option<Instant> {
         match self.batch {
             Some(batch) => Some(batch.due(if self.has_overflowed { FLOOD } else { TRICKLE })),
             None => self.paths.values().map(|burst| burst.due(TRICKLE)).min(),
@@ -74,12 +137,18 @@ impl Debouncer {
     /// The scan that is due. Files that are still being written wait for the next.
     pub fn take(&mut self, now: Instant) -> Option<Scan> {
         self.deadline().filter(|&deadline| now >= deadline)?;
-        self.batch = None;
-        if std::mem::take(&mut self.has_overflowed) {
-            return Some(Scan::Everything);
+        let mut paths = Vec::new();
+        if self.removals.due().is_some_and(|due| now >= due) {
+            paths.extend(self.removals.take());
         }
-        let settled = self.paths.extract_if(.., |_, burst| now >= burst.due(TRICKLE));
-        let paths: Vec<PathBuf> = settled.map(|(path, _)| path).collect();
+        if self.changes_due().is_some_and(|due| now >= due) {
+            self.batch = None;
+            if std::mem::take(&mut self.has_overflowed) {
+                return Some(Scan::Everything);
+            }
+            let settled = self.paths.extract_if(.., |_, burst| now >= burst.due(TRICKLE));
+            paths.extend(settled.map(|(path, _)| path));
+        }
         (!paths.is_empty()).then_some(Scan::Paths(paths))
     }
 }
@@ -99,6 +168,24 @@ mod tests {
         });
         let only = |name: &str| Scan::Paths(vec![name.into()]);
         assert_eq!(scans.collect::<Vec<_>>(), [(8, only("small")), (500, only("log"))]);
+    }
+
+    #[test]
+    fn a_slow_mass_delete_is_scanned_whole_and_delays_no_edit() {
+        let (mut debouncer, start) = (Debouncer::default(), Instant::now());
+        let scans = (0..400).filter_map(|step| {
+            let now = start + Duration::from_millis(100 * step);
+            let scan = debouncer.take(now);
+            if step < 300 {
+                debouncer.note_removal(now, step.to_string().into());
+            }
+            if step == 50 {
+                debouncer.note(now, "edit".into());
+            }
+            let Scan::Paths(paths) = scan? else { panic!("no event was lost") };
+            Some((step, paths.len()))
+        });
+        assert_eq!(scans.collect::<Vec<_>>(), [(1, 1), (51, 1), (319, 299)]);
     }
 
     #[test]

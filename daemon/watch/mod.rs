@@ -2,11 +2,13 @@
 
 mod debounce;
 
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
 use notify::{ErrorKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _};
+use potluck_store::{Error, Store};
 use tokio::sync::Notify;
 
 use self::debounce::{Debouncer, Scan};
@@ -14,6 +16,8 @@ use crate::folder::{Folder, STATE_FOLDER};
 
 /// The rescan interval once events cannot be trusted.
 const BLIND_RESCAN: Duration = Duration::from_secs(10);
+/// The same after a change to a file with several names.
+const HARD_LINK_RESCAN: Duration = Duration::from_secs(1);
 /// Rescans take at most one part in this many of the time, however large the folder.
 const RESCAN_SHARE: u32 = 20;
 
@@ -30,6 +34,7 @@ struct State {
 }
 
 pub struct Watcher {
+    dir: PathBuf,
     shared: Arc<Shared>,
     _events: Option<RecommendedWatcher>,
 }
@@ -50,48 +55,65 @@ impl Watcher {
         // The store reports a folder that cannot be opened.
         let events = dir.canonicalize().ok().map(watch);
         let events = events.and_then(|events| events.map_err(|error| shared.go_blind(&error)).ok());
-        Self { shared, _events: events }
+        Self { dir: dir.into(), shared, _events: events }
     }
 
     /// Scans what changes, and everything each `interval`, until the folder stops.
     pub async fn run(self, folder: Folder, interval: Duration) {
         let (mut rescanned, mut rescan_took) = (Instant::now(), Duration::ZERO);
+        // While it is set, changes have been missed, and every scan is a whole one.
+        let mut failure: Option<String> = None;
+        let mut has_other_names = false;
         loop {
             let now = Instant::now();
             let (scan, deadline) = {
                 let mut state = self.shared.lock();
-                let interval = if state.is_blind { interval.min(BLIND_RESCAN) } else { interval };
+                let interval = match (has_other_names, state.is_blind || failure.is_some()) {
+                    (true, _) => interval.min(HARD_LINK_RESCAN),
+                    (_, true) => interval.min(BLIND_RESCAN),
+                    _ => interval,
+                };
                 let rescan_at = rescanned + interval.max(rescan_took * RESCAN_SHARE);
+                let removals_due = state.debouncer.removals_due();
+                let rescan_at = removals_due.map_or(rescan_at, |due| due.max(rescan_at));
                 let scan = state.debouncer.take(now);
-                let scan = if now >= rescan_at { Some(Scan::Everything) } else { scan };
+                let is_whole = now >= rescan_at || (scan.is_some() && failure.is_some());
+                let scan = if is_whole { Some(Scan::Everything) } else { scan };
                 (scan, state.debouncer.deadline().map_or(rescan_at, |due| due.min(rescan_at)))
             };
             let Some(scan) = scan else {
                 tokio::time::timeout_at(deadline.into(), self.shared.wake.notified()).await.ok();
                 continue;
             };
-            let is_whole = scan == Scan::Everything;
-            let scanned = folder.with(move |store| match scan {
-                Scan::Paths(paths) => store.scan_paths(&paths, SystemTime::now()),
-                Scan::Everything => {
-                    store.scan(SystemTime::now())?;
-                    store.expire_trash(SystemTime::now()).map(drop)
-                }
-            });
-            match scanned.await {
-                Some(Ok(())) => {}
-                Some(Err(error)) => {
-                    tracing::error!("{error}");
-                    tokio::time::sleep(BLIND_RESCAN).await;
-                    self.shared.lock().debouncer.note_overflow(now);
-                }
-                None => return,
+            let (is_whole, dir) = (scan == Scan::Everything, self.dir.clone());
+            let Some(scanned) = folder.with(move |store| perform(&scan, store, &dir)).await else {
+                return;
+            };
+            has_other_names = !is_whole && (has_other_names || matches!(scanned, Ok(true)));
+            let error = scanned.err().map(|error| error.to_string());
+            if let Some(error) = error.as_ref().filter(|_| error != failure) {
+                tracing::error!("{error}");
             }
+            failure = error;
             if is_whole {
                 (rescanned, rescan_took) = (Instant::now(), now.elapsed());
             }
         }
     }
+}
+
+/// Returns whether a changed file has hard links, whose names get no event of their own.
+fn perform(scan: &Scan, store: &mut Store, dir: &Path) -> Result<bool, Error> {
+    let Scan::Paths(paths) = scan else {
+        store.scan(SystemTime::now())?;
+        if let Err(error) = store.expire_trash(SystemTime::now()) {
+            tracing::warn!("{error}");
+        }
+        return Ok(false);
+    };
+    store.scan_paths(paths, SystemTime::now())?;
+    let mut found = paths.iter().filter_map(|path| dir.join(path).symlink_metadata().ok());
+    Ok(found.any(|found| found.is_file() && found.nlink() > 1))
 }
 
 impl Shared {
@@ -105,7 +127,7 @@ impl Shared {
             Err(error) => return self.go_blind(&error),
         };
         let debouncer = &mut self.lock().debouncer;
-        let was_idle = debouncer.is_idle();
+        let was_waiting = debouncer.waiting();
         if event.need_rescan() {
             tracing::warn!("the system dropped file events; scanning the whole folder");
             debouncer.note_overflow(now);
@@ -113,11 +135,15 @@ impl Shared {
         for path in event.paths.iter().filter_map(|path| path.strip_prefix(root).ok()) {
             if path.as_os_str().is_empty() {
                 debouncer.note_overflow(now);
-            } else if !path.starts_with(STATE_FOLDER) {
+            } else if path.starts_with(STATE_FOLDER) {
+                continue;
+            } else if event.kind.is_remove() {
+                debouncer.note_removal(now, path.to_owned());
+            } else {
                 debouncer.note(now, path.to_owned());
             }
         }
-        if was_idle && !debouncer.is_idle() {
+        if debouncer.waiting() != was_waiting {
             self.wake.notify_one();
         }
     }

@@ -10,13 +10,13 @@ use crate::scan::Scan;
 use crate::{Error, Store};
 
 const MIN_HELD: u64 = 20;
-/// A watcher reports one `rm -r` in many small scans. Those this close together count as one.
-const BURST: Duration = Duration::from_secs(10);
+/// A watcher reports one `rm -r` in many small scans. They count as one until a pause this long.
+const BURST_PAUSE: Duration = Duration::from_secs(120);
 
-/// Files deleted lately, with nothing created in between.
+/// How far the folder has shrunk lately.
 #[derive(Default)]
 pub(crate) struct Burst {
-    start: Moment,
+    latest: Moment,
     deleted: u64,
 }
 
@@ -28,9 +28,12 @@ impl Store {
     pub(crate) fn record_deletes(&mut self, mut scan: Scan) {
         scan.gone.sort_unstable();
         scan.gone.dedup();
-        if !scan.appeared.is_empty() || self.now.abs_diff(self.burst.start) > BURST {
-            self.burst = Burst { start: self.now, deleted: 0 };
+        if self.now.abs_diff(self.burst.latest) > BURST_PAUSE {
+            self.burst = Burst::default();
         }
+        // New files make up for deleted ones, so that a folder with a steady turnover is not held.
+        let created = self.tally.files.saturating_sub(scan.files_before);
+        self.burst.deleted = self.burst.deleted.saturating_sub(created);
         let is_loss = |path: &&Vec<u8>| {
             self.slot(path).local.is_some_and(|local| {
                 matches!(local.state, State::Present | State::Stale)
@@ -42,6 +45,9 @@ impl Store {
         let lost_before = self.burst.deleted + self.tally.held_deletes;
         let lost = lost_now + lost_before;
         let hold = lost >= MIN_HELD && 2 * lost > scan.files_before + lost_before;
+        if lost_now > 0 {
+            self.burst.latest = self.now;
+        }
         if !hold {
             self.burst.deleted += lost_now;
         }
