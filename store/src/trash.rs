@@ -172,11 +172,35 @@ impl Store {
         }
         let (mut bin, mut restored) = (Bin::default(), 0);
         let outcome = latest.iter().try_for_each(|(path, &batch)| {
-            let moved = self.restore(batch, path, *path == root, &mut bin);
+            let moved = self.restore_unlocking(batch, path, *path == root, &mut bin);
             restored += u64::from(moved.map_err(|source| Error::io("restore", path, source))?);
             Ok(())
         });
+        self.relock_all();
         self.scan_roots([root].into()).and(outcome).map(|()| restored)
+    }
+
+    fn restore_unlocking(
+        &mut self,
+        batch: Batch,
+        path: &[u8],
+        replace: bool,
+        bin: &mut Bin,
+    ) -> io::Result<bool> {
+        match self.restore(batch, path, replace, bin) {
+            Err(error) if error.kind() == io::ErrorKind::PermissionDenied => {
+                let is_there = |directory: &&[u8]| {
+                    self.disk.stat(directory).is_ok_and(|found| found.kind == Kind::Directory)
+                };
+                match path::ancestors(path).take_while(is_there).last() {
+                    Some(nearest) if self.unlock(nearest)? => {
+                        self.restore(batch, path, replace, bin)
+                    }
+                    _ => Err(error),
+                }
+            }
+            outcome => outcome,
+        }
     }
 
     fn restore(

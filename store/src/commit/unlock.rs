@@ -30,18 +30,26 @@ impl Store {
                     && session.unlocked.is_none()
                     && !parent.is_empty() =>
             {
-                let mode = self.disk.stat(parent)?.mode;
-                if mode & OWNER_ALL == OWNER_ALL {
-                    return Err(Setback::Failed(error));
-                }
-                self.index.put(key(keys::UNLOCKED, &[parent]), &mode.to_le_bytes());
                 session.unlocked = Some(parent.to_vec());
-                self.save().map_err(io::Error::other)?;
-                self.disk.set_mode(parent, mode | OWNER_ALL)?;
-                self.apply(step, session)
+                if self.unlock(parent)? {
+                    self.apply(step, session)
+                } else {
+                    Err(Setback::Failed(error))
+                }
             }
             outcome => outcome,
         }
+    }
+
+    /// Makes `directory` writable until `relock_all`. Returns false if it already was.
+    pub(crate) fn unlock(&mut self, directory: &[u8]) -> io::Result<bool> {
+        let mode = self.disk.stat(directory)?.mode;
+        if mode & OWNER_ALL == OWNER_ALL {
+            return Ok(false);
+        }
+        self.index.put(key(keys::UNLOCKED, &[directory]), &mode.to_le_bytes());
+        self.save().map_err(io::Error::other)?;
+        self.disk.set_mode(directory, mode | OWNER_ALL).map(|()| true)
     }
 
     pub(super) fn relock(&mut self, session: &mut Session) {

@@ -22,6 +22,8 @@ const WINDOW_BYTES: usize = 4 * MAX_CHUNK_BYTES;
 const SHARED_FROM_BYTES: u64 = 16 << 20;
 /// Less work than this is not worth starting threads for.
 const THREADED_FROM_BYTES: u64 = 1 << 20;
+/// How much is read between checks that the file is unchanged, so that a busy one is soon given up.
+const CHECK_BYTES: u64 = 8 << 20;
 /// A write that began longer ago than this is taken to be over.
 const LONGEST_WRITE_SECONDS: i64 = 60;
 
@@ -55,7 +57,7 @@ impl Window {
 struct Cutter<'a> {
     file: &'a dyn File,
     offset: u64,
-    size: u64,
+    stamp: &'a Stat,
     /// Read, but not yet part of a chunk.
     carried: Vec<u8>,
 }
@@ -64,7 +66,12 @@ impl Cutter<'_> {
     /// Returns false at the end of the file.
     fn fill(&mut self, window: &mut Window) -> io::Result<bool> {
         let carried = self.carried.len();
-        let fresh = (self.size - self.offset).min((WINDOW_BYTES - carried) as u64) as usize;
+        let size = self.stamp.size;
+        let fresh = (size - self.offset).min((WINDOW_BYTES - carried) as u64) as usize;
+        let is_check_due = self.offset / CHECK_BYTES < (self.offset + fresh as u64) / CHECK_BYTES;
+        if is_check_due && self.file.stat()? != *self.stamp {
+            return Err(io::Error::other("it changed while it was read"));
+        }
         if window.bytes.len() < carried + fresh {
             window.bytes.resize(carried + fresh, 0);
         }
@@ -78,7 +85,7 @@ impl Cutter<'_> {
         while start < bytes.len() {
             let (min, max, mask) = (MIN_CHUNK_BYTES, MAX_CHUNK_BYTES, CUT_MASK);
             let (_, length) = cut(&bytes[start..], min, min, max, mask, mask, mask << 1, mask << 1);
-            if start + length == bytes.len() && self.offset < self.size {
+            if start + length == bytes.len() && self.offset < size {
                 break;
             }
             start += length;
@@ -152,8 +159,7 @@ impl Hasher<'_> {
         if stamp.ctime.seconds >= self.clock.seconds.saturating_sub(LONGEST_WRITE_SECONDS) {
             file.await_writer();
         }
-        let chunks =
-            chunk(Cutter { file: &*file, offset: 0, size: stamp.size, carried: Vec::new() });
+        let chunks = chunk(Cutter { file: &*file, offset: 0, stamp, carried: Vec::new() });
         if file.stat()? == *stamp { chunks.map(Some) } else { Ok(None) }
     }
 

@@ -13,6 +13,8 @@ use crate::model::slot::{Local, Sighting, State};
 
 /// The system flushes older changes by itself.
 const WRITEBACK_SECONDS: i64 = 60;
+/// Rescans that may find a file changing before the user is told.
+const QUIET_ATTEMPTS: u32 = 3;
 
 impl Store {
     pub(super) fn record_candidates(&mut self, scan: &mut Scan) {
@@ -30,10 +32,19 @@ impl Store {
                 chunks.map(|chunks| self.record_file(candidate, chunks, scan)).transpose()
             }) {
                 Ok(Some(())) => continue,
-                Ok(None) => self.rescans.add_later(path),
+                Ok(None) => self.note_unsettled(path),
                 Err(error) => self.note_unreadable(path, &error),
             }
             self.mark_stale(path);
+        }
+    }
+
+    fn note_unsettled(&mut self, path: &[u8]) {
+        self.rescans.add_later(path);
+        if self.rescans.attempts >= QUIET_ATTEMPTS {
+            let message =
+                "it keeps changing, and is synced when it pauses. Ignore it if it never does";
+            self.tally.notice(path, message.into());
         }
     }
 

@@ -284,6 +284,67 @@ fn a_mass_delete_that_the_watcher_reports_piecemeal_is_held_too() {
 }
 
 #[test]
+fn a_slow_mass_delete_is_held_although_other_files_change_meanwhile() {
+    let delete = |a: &mut Host| {
+        for path in (0..60).map(|number| format!("d/{number}")) {
+            a.now += Duration::from_secs(30);
+            a.disk.write("log", &path);
+            a.disk.remove(&path);
+            a.scan();
+        }
+    };
+    assert_eq!(held_after(60, delete), 30);
+}
+
+#[test]
+fn a_steady_turnover_of_files_is_not_held() {
+    let turn_over = |a: &mut Host| {
+        for number in 0..100 {
+            a.disk.remove(format!("d/{number}"));
+            a.scan();
+            a.disk.write(format!("d/{}", number + 5), (number + 5).to_string());
+            a.scan();
+        }
+    };
+    assert_eq!(held_after(5, turn_over), 0);
+}
+
+#[test]
+fn the_trash_restores_into_a_read_only_directory() {
+    let [mut a, mut b] = synced_pair(&[("d/f", b"one"), ("d/e/g", b"two")]);
+    a.disk.remove("d/f");
+    a.disk.remove("d/e");
+    a.disk.set_mode("d", 0o555);
+    sync(&mut [&mut a, &mut b]);
+    let locked = b.disk.snapshot()[Path::new("d")].clone();
+    for path in ["d/f", "d/e"] {
+        assert_eq!(b.store().trash_restore(path.as_ref(), at(9)).unwrap(), 1);
+    }
+    sync(&mut [&mut a, &mut b]);
+    assert_eq!(a.contents(), set_of(["one", "two"]));
+    assert!(a.disk.snapshot()[Path::new("d")] == locked);
+}
+
+#[test]
+fn a_file_that_keeps_changing_is_named_and_not_read_to_its_end() {
+    let [mut a] = hosts();
+    a.disk.write("log", vec![0; 20 << 20]);
+    for attempt in 1..=5 {
+        a.disk.before(Operation::Read, 1, move |disk| {
+            disk.set_mode("log", 0o600 + attempt);
+            Ok(())
+        });
+        a.now += Duration::from_secs(60);
+        if attempt == 1 { a.scan() } else { a.commit() }
+    }
+    assert!(a.hashed_bytes() <= 5 * (8 << 20));
+    assert!(a.store().status().notices[0].message.contains("keeps changing"));
+    a.scan();
+    let status = a.store().status();
+    assert_eq!((status.files, status.notices.len()), (1, 0));
+}
+
+#[test]
 fn moved_and_returning_files_are_not_held() {
     assert_eq!(held_after(30, |a| _ = a.disk.rename("d", "e")), 0);
     let away_and_back = |a: &mut Host| {
