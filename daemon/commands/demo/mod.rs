@@ -144,7 +144,10 @@ fn summary(report: &Report, items: usize) -> String {
         "All {hosts} replicas match the original's {items} files and folders, after {seconds:.1} s.\n\n{}",
         report.table("All hosts")
     );
-    if unicast_bytes > 0 {
+    if sent_bytes / 2 >= unicast_bytes {
+        text +=
+            "\nSo little was missing that meeting cost more than the data. Try a larger folder.\n";
+    } else {
         let share = 100.0 * sent_bytes as f64 / unicast_bytes as f64;
         text += &format!("\npotluck sent {share:.0}% of what unicast would.\n");
     }
