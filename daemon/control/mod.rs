@@ -137,11 +137,21 @@ pub fn status(dir: &Path) -> Result<Option<Status>, Failure> {
 
 /// Has the folder's daemon run `errand`, or runs it here if there is none.
 pub fn run(dir: &Path, errand: Errand) -> Result<Answer, Failure> {
+    let errand = match errand {
+        Errand::Restore(path) => Errand::Restore(relative_to(dir, path.as_ref()).into()),
+        other => other,
+    };
     let result: Result<Answer, Refusal> = match ask(dir, &Request::Errand(errand.clone()))? {
         Some(result) => result,
         None => run_here(Store::open(dir, store_options()).map_err(Failure::usage)?, &errand),
     };
     result.map_err(|why| if why.is_bad_input { Failure::usage(why) } else { Failure::failed(why) })
+}
+
+/// `path` itself, unless it is an absolute path into the folder.
+fn relative_to<'a>(dir: &Path, path: &'a Path) -> &'a Path {
+    let roots = [std::path::absolute(dir), dir.canonicalize()];
+    roots.iter().flatten().find_map(|root| path.strip_prefix(root).ok()).unwrap_or(path)
 }
 
 fn run_here(mut store: Store, errand: &Errand) -> Result<Answer, Refusal> {

@@ -97,18 +97,13 @@ struct Worker {
 }
 
 impl Worker {
-    fn run(self, mut store: Store) {
+    fn run(self, store: Store) {
         crate::threads::yield_to_network();
-        // A host that has not scanned must not tell others what it has.
-        while let Err(error) = store.scan(SystemTime::now()) {
-            let error = error.to_string();
-            tracing::error!("{error}");
-            self.state.lock().unwrap_or_else(PoisonError::into_inner).error = Some(error);
-            std::thread::sleep(10 * RETRY_INTERVAL);
-        }
+        let Some((store, requests)) = self.scan_first(store) else { return };
         tracing::debug!(files = store.status().files, "scanned");
         let mut service = Service::new(store);
         let (mut committed, mut reported) = (Instant::now(), Instant::now());
+        requests.into_iter().for_each(|request| service.handle(request, SystemTime::now()));
         self.report(&mut service);
         loop {
             let pause = match (service.needs_commit(), service.is_receiving()) {
@@ -140,6 +135,32 @@ impl Worker {
                 self.report(&mut service);
             }
         }
+    }
+
+    /// A host that has not scanned must not tell others what it has, so their requests are put
+    /// aside until a scan works. The user's commands are served. `None` if told to stop.
+    fn scan_first(&self, mut store: Store) -> Option<(Store, Vec<FolderRequest>)> {
+        let mut requests = Vec::new();
+        while let Err(error) = store.scan(SystemTime::now()) {
+            let error = error.to_string();
+            let mut state = self.state.lock().unwrap_or_else(PoisonError::into_inner);
+            if state.error.replace(error.clone()).as_ref() != Some(&error) {
+                tracing::error!("{error}");
+            }
+            drop(state);
+            match self.inbox.recv_timeout(10 * RETRY_INTERVAL) {
+                Ok(Job::Request(request)) => requests.push(request),
+                Ok(Job::With(work)) => work(&mut store),
+                Ok(Job::Stop(done)) => {
+                    drop(store);
+                    done.send(()).ok();
+                    return None;
+                }
+                Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => return None,
+            }
+        }
+        Some((store, requests))
     }
 
     fn report(&self, service: &mut Service) {

@@ -160,6 +160,64 @@ fn a_mass_delete_waits_to_be_undone_or_confirmed() {
 }
 
 #[test]
+fn a_slow_mass_delete_is_held_too() {
+    let cluster = Cluster::new(2);
+    (0..30).for_each(|file| cluster.write(0, format!("d/{file}"), file.to_string()));
+    let _daemons = cluster.start_all();
+    // Each edit that arrives proves a scan between two deletes.
+    for file in 0..30 {
+        fs::remove_file(cluster.dir(0).join(format!("d/{file}"))).unwrap();
+        cluster.write(0, "log", file.to_string());
+        let log = || fs::read_to_string(cluster.dir(1).join("log")).ok();
+        wait_until("the edit arrives", || log() == Some(file.to_string()));
+    }
+    wait_until("deletes are held", || status(&cluster.dir(0))["held_deletes"].as_u64() > Some(0));
+    assert!(listing(&cluster.dir(1).join("d")).len() >= 11);
+}
+
+#[test]
+fn the_trash_takes_an_absolute_path_into_the_folder() {
+    let cluster = Cluster::new(2);
+    cluster.write(0, "f", "precious");
+    cluster.sync(&[]);
+    fs::remove_file(cluster.dir(0).join("f")).unwrap();
+    cluster.sync(&[]);
+    let restore = |path: &Path| {
+        let mut command = potluck();
+        command.current_dir(cluster.dir(1)).args(["trash", ".", "restore"]).arg(path);
+        command.output().unwrap()
+    };
+    assert_eq!(restore(&cluster.dir(0).join("f")).status.code(), Some(2));
+    assert!(restore(&cluster.dir(1).join("f")).status.success());
+    assert_eq!(fs::read(cluster.dir(1).join("f")).unwrap(), b"precious");
+}
+
+#[test]
+fn an_edit_reaches_every_name_of_a_hard_linked_file() {
+    let cluster = Cluster::new(2);
+    cluster.write(0, "f", "first");
+    fs::hard_link(cluster.dir(0).join("f"), cluster.dir(0).join("g")).unwrap();
+    let _daemons = cluster.start_all();
+    cluster.write(0, "f", "second");
+    cluster.settle(&[0, 1]);
+    assert_eq!(fs::read(cluster.dir(1).join("g")).unwrap(), b"second");
+}
+
+#[test]
+fn commands_are_answered_while_broken_rules_stop_the_first_scan() {
+    let cluster = Cluster::new(1);
+    cluster.write(0, ".potluckignore", "[z-a]");
+    let daemon = cluster.start(0);
+    wait_until("it complains", || daemon.log().contains("until it is mended"));
+    wait_until("it answers", || status(&cluster.dir(0)).is_object());
+    let start = |verb, word| cluster.spawn(potluck().arg(verb).arg(cluster.dir(0)).arg(word));
+    assert_eq!(start("trash", "list").exit_code(), 0);
+    start("deletes", "undo").assert_fails(1, ".potluckignore");
+    cluster.write(0, ".potluckignore", "*.tmp");
+    cluster.settle(&[0]);
+}
+
+#[test]
 fn a_folder_swapped_for_an_empty_one_deletes_nothing() {
     let cluster = Cluster::new(2);
     cluster.write(0, "f", "precious");
