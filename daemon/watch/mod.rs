@@ -2,6 +2,7 @@
 
 mod debounce;
 
+use std::collections::BTreeSet;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -20,6 +21,8 @@ const BLIND_RESCAN: Duration = Duration::from_secs(10);
 const HARD_LINK_RESCAN: Duration = Duration::from_secs(1);
 /// Rescans take at most one part in this many of the time, however large the folder.
 const RESCAN_SHARE: u32 = 20;
+/// With more directories than this that cannot be watched, the whole folder is rescanned instead.
+const MAX_FORBIDDEN: usize = 256;
 
 #[derive(Default)]
 struct Shared {
@@ -31,6 +34,34 @@ struct Shared {
 struct State {
     debouncer: Debouncer,
     is_blind: bool,
+    /// Directories that this user may not watch, such as `lost+found`. They alone are polled.
+    forbidden: BTreeSet<PathBuf>,
+    next_poll: Option<Instant>,
+}
+
+impl State {
+    /// Returns false if polling the paths of `error` would not make up for it.
+    fn forbid(&mut self, now: Instant, root: &Path, error: &notify::Error) -> bool {
+        let is_denied =
+            |error: &std::io::Error| error.kind() == std::io::ErrorKind::PermissionDenied;
+        let (ErrorKind::Io(cause), [path]) = (&error.kind, &error.paths[..]) else { return false };
+        let Ok(path) = path.strip_prefix(root) else { return false };
+        if !is_denied(cause) || self.forbidden.len() >= MAX_FORBIDDEN {
+            return false;
+        }
+        if !path.starts_with(STATE_FOLDER) {
+            self.forbidden.insert(path.into());
+            self.next_poll.get_or_insert(now + BLIND_RESCAN);
+        }
+        true
+    }
+
+    fn poll_if_due(&mut self, now: Instant) {
+        if self.next_poll.is_some_and(|due| now >= due) {
+            self.forbidden.iter().for_each(|path| self.debouncer.note(now, path.clone()));
+            self.next_poll = Some(now + BLIND_RESCAN);
+        }
+    }
 }
 
 pub struct Watcher {
@@ -68,6 +99,7 @@ impl Watcher {
             let now = Instant::now();
             let (scan, deadline) = {
                 let mut state = self.shared.lock();
+                state.poll_if_due(now);
                 let interval = match (has_other_names, state.is_blind || failure.is_some()) {
                     (true, _) => interval.min(HARD_LINK_RESCAN),
                     (_, true) => interval.min(BLIND_RESCAN),
@@ -79,7 +111,8 @@ impl Watcher {
                 let scan = state.debouncer.take(now);
                 let is_whole = now >= rescan_at || (scan.is_some() && failure.is_some());
                 let scan = if is_whole { Some(Scan::Everything) } else { scan };
-                (scan, state.debouncer.deadline().map_or(rescan_at, |due| due.min(rescan_at)))
+                let others = state.debouncer.deadline().into_iter().chain(state.next_poll);
+                (scan, others.fold(rescan_at, Instant::min))
             };
             let Some(scan) = scan else {
                 tokio::time::timeout_at(deadline.into(), self.shared.wake.notified()).await.ok();
@@ -122,8 +155,10 @@ impl Shared {
     }
 
     fn note(&self, root: &Path, event: notify::Result<notify::Event>) {
-        let (now, event) = match event {
-            Ok(event) => (Instant::now(), event),
+        let now = Instant::now();
+        let event = match event {
+            Ok(event) => event,
+            Err(error) if self.lock().forbid(now, root, &error) => return self.wake.notify_one(),
             Err(error) => return self.go_blind(&error),
         };
         let debouncer = &mut self.lock().debouncer;
@@ -172,6 +207,20 @@ mod tests {
     use notify::event::Flag;
 
     use super::*;
+
+    #[test]
+    fn a_directory_that_may_not_be_watched_is_polled_alone() {
+        let (shared, root) = (Shared::default(), Path::new("/folder"));
+        let denied = notify::Error::io(std::io::ErrorKind::PermissionDenied.into());
+        shared.note(root, Err(denied.add_path(root.join("lost+found"))));
+        let (mut state, start) = (shared.lock(), Instant::now());
+        assert!(!state.is_blind);
+        for now in [start + BLIND_RESCAN, start + 2 * BLIND_RESCAN] {
+            state.poll_if_due(now);
+            let scan = state.debouncer.take(now + Duration::from_secs(1));
+            assert_eq!(scan, Some(Scan::Paths(vec!["lost+found".into()])));
+        }
+    }
 
     #[test]
     fn lost_events_and_exhausted_watches_lead_to_rescans() {
