@@ -16,6 +16,7 @@ use crate::engine::{Engine, Role, Sockets};
 use crate::failure::Failure;
 use crate::host::interruption;
 use crate::key::{self, KeyFile, PadFolder, Patience};
+use crate::status::narrate_network;
 use crate::terminal::{print, print_json};
 use crate::units;
 
@@ -83,6 +84,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let role = Role { quorum: None, watching: false };
     let mut engine =
         Engine::start(&settings, role, sockets, drop, NoChunks).map_err(Failure::usage)?;
+    tokio::spawn(narrate_network(engine.observer(), settings.peers.clone()));
 
     let me = engine.state().me;
     let config = PadConfig {

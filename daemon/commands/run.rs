@@ -12,12 +12,10 @@ use crate::engine::Role;
 use crate::failure::Failure;
 use crate::host::{Host, interruption, store_options};
 use crate::http;
-use crate::status::{Monitor, Narrator};
+use crate::status::{Monitor, NARRATION_INTERVAL, Narrator};
 use crate::terminal::print_json;
 use crate::units::parse_duration;
 use crate::watch::Watcher;
-
-const NARRATION_INTERVAL: Duration = Duration::from_secs(1);
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -20,7 +20,7 @@ use crate::host::{Host, interruption, store_options};
 use crate::key::{self, Deriver, KeyFile, Patience};
 use crate::progress::{self, Display, Progress};
 use crate::report::Report;
-use crate::status::Status;
+use crate::status::Narrator;
 use crate::terminal::{escaped, print, print_json};
 use crate::units;
 
@@ -33,7 +33,7 @@ pub struct Args {
     /// How many hosts take part, this one included
     #[arg(long, value_name = "N", value_parser = parse_nodes)]
     nodes: u32,
-    /// Give up after this long [default: after 5 minutes without progress]
+    /// Give up after this long, such as 90 or 10m [default: after 5 minutes without progress]
     #[arg(long, value_name = "SECONDS", value_parser = units::parse_duration)]
     timeout: Option<Duration>,
     /// Also write a 32-byte key, the same on every host, derived from what syncing did not reveal.
@@ -69,11 +69,14 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let key_file = args.derive_key.as_ref().map(|path| KeyFile::create(path, &args.dir));
     let key_file = key_file.transpose().map_err(Failure::usage)?;
     let role = Role { quorum: Some(args.nodes), watching: false };
-    let mut host = Host::start(&args.dir, store_options(), &args.network.settings()?, role)?;
+    let settings = args.network.settings()?;
+    let mut host = Host::start(&args.dir, store_options(), &settings, role)?;
     let ledger = key::keep_ledger(&mut host.engine, &args.dir);
     let deriver = key_file.map(|file| Deriver::new(&mut host.engine, ledger, file));
+    // The demo's hosts share a machine and a terminal, so the first speaks for all.
+    let mut narrator = (!args.supervised || settings.peers.is_empty()).then(Narrator::default);
     let result = tokio::select! {
-        result = converge(&mut host, &args, patience) => result,
+        result = converge(&mut host, &args, patience, &mut narrator) => result,
         () = &mut interrupted => Err("interrupted; run it again to resume".into()),
     };
     // Hosts begin to leave while a key is derived.
@@ -114,20 +117,23 @@ pub async fn run(args: Args) -> Result<(), Failure> {
             ))?;
         }
     }
-    let status = Status::of(&network, &folder);
-    status.notices.iter().for_each(|notice| tracing::info!("{}", escaped(notice)));
-    status
-        .conflicts
-        .iter()
-        .for_each(|path| tracing::warn!("conflict: kept both, see {}", escaped(path)));
-    let causes =
-        status.errors.iter().take(ERRORS_SHOWN).map(|error| format!("\n  {}", escaped(error)));
+    let status = host.monitor.describe(&network, &folder);
+    if let Some(narrator) = narrator {
+        narrator.conclude(Instant::now(), &status);
+    }
+    let causes = status.errors.iter().take(ERRORS_SHOWN).chain(status.advice().take(ERRORS_SHOWN));
+    let causes = causes.map(|cause| format!("\n  {}", escaped(cause)));
     result.map_err(|why| Failure::failed(anyhow!("{why}{}", causes.collect::<String>())))?;
     let no_key = |why: anyhow::Error| why.context("the folder is synced, but no key was written");
     derived.transpose().map(drop).map_err(|why| Failure::failed(no_key(why)))
 }
 
-async fn converge(host: &mut Host, args: &Args, patience: Patience) -> Result<(), String> {
+async fn converge(
+    host: &mut Host,
+    args: &Args,
+    patience: Patience,
+    narrator: &mut Option<Narrator>,
+) -> Result<(), String> {
     let start = patience.start;
     let mut display = Display::default();
     let mut refresh = tokio::time::interval(progress::REFRESH);
@@ -145,6 +151,9 @@ async fn converge(host: &mut Host, args: &Args, patience: Patience) -> Result<()
         }
         if patience.has_run_out(last_change.1) {
             return Err(timed_out(args.nodes, start.elapsed(), &network, &progress));
+        }
+        if let Some(narrator) = narrator {
+            narrator.tell(Instant::now(), &host.monitor.describe(&network, &folder));
         }
         if args.supervised {
             let heartbeat = Heartbeat { address: network.me.control_address(), progress };

@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 pub use self::diagnosis::{Diagnosis, Kind};
 pub use self::hosts::HostState;
 pub use self::monitor::{Monitor, Snapshot};
-pub use self::narrator::Narrator;
+pub use self::narrator::{NARRATION_INTERVAL, Narrator, narrate_network};
 use self::peers::NamedPeer;
 use crate::engine::NetworkState;
 use crate::folder::FolderState;
@@ -60,10 +60,6 @@ pub struct Peer {
 
 impl Status {
     pub fn of(network: &NetworkState, folder: &FolderState) -> Self {
-        Self::expecting(&[], network, folder)
-    }
-
-    fn expecting(named: &[NamedPeer], network: &NetworkState, folder: &FolderState) -> Self {
         let (view, store) = (&network.view, folder.status.clone().unwrap_or_default());
         let peer = |card: &Card| Peer {
             name: card.name.clone(),
@@ -73,7 +69,7 @@ impl Status {
         let mut peers: Vec<Peer> =
             view.roster.iter().filter(|card| card.id != network.me.id).map(peer).collect();
         peers.sort_by(|a, b| (&a.name, a.address).cmp(&(&b.name, b.address)));
-        let diagnoses = diagnosis::diagnose(network, named);
+        let diagnoses = diagnosis::diagnose(network, &[]);
         // A stranger must not make a working cluster look ill. A host that is alone is the stranger.
         let refused = (diagnoses.iter())
             .filter(|diagnosis| diagnosis.kind.is_refusal() && peers.is_empty())
@@ -111,6 +107,11 @@ impl Status {
             unicast_bytes: view.totals.unicast_bytes,
             multicast_bytes: view.totals.multicast_bytes,
         }
+    }
+
+    /// Also names those of the user's peers that are absent.
+    fn expecting(named: &[NamedPeer], network: &NetworkState, folder: &FolderState) -> Self {
+        Self { diagnoses: diagnosis::diagnose(network, named), ..Self::of(network, folder) }
     }
 
     /// The state in a few words.

@@ -3,7 +3,21 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use super::{Kind, Status};
+use super::{Kind, Status, peers};
+use crate::engine::Observer;
+use crate::folder::FolderState;
+
+pub const NARRATION_INTERVAL: Duration = Duration::from_secs(1);
+
+/// Logs the diagnoses of an engine that has no folder, until it is gone.
+pub async fn narrate_network(engine: Observer, named_peers: Vec<String>) {
+    let (mut narrator, named) = (Narrator::default(), peers::follow(named_peers));
+    while let Some(network) = engine.state().await {
+        let status = Status::expecting(&named.borrow(), &network, &FolderState::default());
+        narrator.tell(Instant::now(), &status);
+        tokio::time::sleep(NARRATION_INTERVAL).await;
+    }
+}
 
 #[derive(Default)]
 pub struct Narrator {
@@ -19,6 +33,15 @@ impl Narrator {
         warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
         remarks.iter().for_each(|remark| tracing::info!("{remark}"));
         !warnings.is_empty() || !remarks.is_empty()
+    }
+
+    /// Tells the rest at the end of a sync. Diagnoses of what it cost need not have lasted.
+    pub fn conclude(mut self, now: Instant, status: &Status) {
+        self.due.retain(|_, due| due.is_none());
+        for kind in [Kind::SmallBuffer, Kind::NoSaving] {
+            self.due.entry((kind, Vec::new())).or_insert(Some(now));
+        }
+        self.tell(now, status);
     }
 
     fn news(&mut self, now: Instant, status: &Status) -> (Vec<String>, Vec<String>) {

@@ -12,7 +12,8 @@ use tokio::sync::mpsc;
 
 use crate::commands::network::Carrier;
 use crate::commands::sync::Heartbeat;
-use crate::progress::{Display, Progress};
+use crate::logging;
+use crate::progress::{Display, Progress, above_the_bar};
 use crate::report::Report;
 
 enum News {
@@ -78,8 +79,9 @@ fn command(program: &Path, replica: &Path, nodes: usize, transport: Carrier) -> 
     }
     command.args(["sync", "--json", "--supervised", "--listen", "127.0.0.1:0"]);
     command.args(["--nodes", &nodes.to_string(), "--transport", transport.name()]);
+    command.args(logging::is_json().then_some("--log-format=json"));
     command.arg(Path::new(".").join(replica));
-    command.stdin(Stdio::null()).stdout(Stdio::piped()).kill_on_drop(true);
+    command.stdin(Stdio::null()).stdout(Stdio::piped()).stderr(Stdio::piped()).kill_on_drop(true);
     command
 }
 
@@ -90,6 +92,12 @@ async fn supervise(
 ) -> anyhow::Result<Report> {
     let mut child = command.spawn().context("cannot start it")?;
     let mut lines = BufReader::new(child.stdout.take().context("it has no output")?).lines();
+    let mut log = BufReader::new(child.stderr.take().context("it has no log")?).lines();
+    let relay = tokio::spawn(async move {
+        while let Ok(Some(line)) = log.next_line().await {
+            above_the_bar(|| eprintln!("{line}"));
+        }
+    });
     let mut report = None;
     while let Some(line) = lines.next_line().await? {
         match serde_json::from_str(&line) {
@@ -98,6 +106,7 @@ async fn supervise(
         }
     }
     let status = child.wait().await?;
+    relay.await?;
     ensure!(status.success(), "it ended with {status}");
     let Some(report) = report else { bail!("it printed no report") };
     Ok(report)
