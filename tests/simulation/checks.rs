@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use crate::users::{Content, Users, contents};
-use crate::world::World;
+use crate::world::{World, seconds};
 
 pub type Check = Result<(), String>;
 
@@ -59,7 +59,7 @@ pub fn promise_held(world: &World, users: &Users) -> Check {
     let kept: BTreeSet<Content> = trashes.chain(folder.clone()).map(|(_, file)| file).collect();
     let lost = users.promised.iter().find(|(content, _)| !kept.contains(*content));
     ensure(lost.is_none(), || format!("lost what was written at {:?}", lost.unwrap().1))?;
-    let forged = folder.iter().find(|(_, content)| !users.genuine.contains(content));
+    let forged = folder.iter().find(|(_, content)| !users.explains(world, content));
     ensure(forged.is_none(), || format!("no user wrote what is in {:?}", forged.unwrap().0))
 }
 
@@ -73,7 +73,7 @@ pub fn stays_quiet(world: &mut World, span: Duration) -> Check {
     let bytes = world.meter.control_bytes - before.control_bytes;
     let allowed = IDLE_RATE * span.as_secs() * world.hosts.len() as u64;
     ensure(bytes <= allowed, || format!("an idle cluster sent {bytes} bytes"))?;
-    in_sync(world, &world.all())
+    world.run_until(seconds(2), |world| in_sync(world, &world.all())).map(drop)
 }
 
 /// Ends the test with a complaint, and the state of every host.

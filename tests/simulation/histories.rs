@@ -1,5 +1,8 @@
 //! Whole random lives of a cluster, one for each seed.
 
+use std::time::Duration;
+
+use potluck_protocol::limits::MAX_WANTED_BYTES;
 use potluck_protocol::node::Outcome;
 use rand::RngExt;
 use rand::seq::IndexedRandom;
@@ -8,10 +11,10 @@ use crate::checks::{self, converge, ensure, require};
 use crate::seeds;
 use crate::storm::{self, Fault};
 use crate::users::Users;
-use crate::world::{Meter, World, seconds};
+use crate::world::{Meter, Weather, World, seconds};
 
 /// Long enough for a timeout, a lease and the longest pause between dials, one after another.
-const RECOVERY: std::time::Duration = seconds(75);
+const RECOVERY: Duration = seconds(75);
 
 /// `potluck run`: edits and faults, then calm on each side of what partitions remain, then healing.
 fn daemons(seed: u64) -> Meter {
@@ -48,7 +51,7 @@ fn daemons(seed: u64) -> Meter {
         // Hosts give up on addresses that stay silent, and on versions that nobody holds.
         world.run_for(seconds(700));
     }
-    heal(world);
+    heal(world, RECOVERY);
     require(world, "at the end", checks::promise_held(world, &users));
     if world.random.random_ratio(1, 4) {
         // What was lost or given up on in the storm is noticed within this time.
@@ -79,7 +82,7 @@ fn each_side_works(world: &mut World, users: &mut Users) {
     }
 }
 
-fn heal(world: &mut World) {
+fn heal(world: &mut World, limit: Duration) {
     world.trace(0, format_args!("healing"));
     world.rewire(|network, random| network.heal(random));
     world.start_all();
@@ -89,7 +92,7 @@ fn heal(world: &mut World) {
             store.scrub(now).expect("a healed disk can be read");
         });
     }
-    converge(world, RECOVERY);
+    converge(world, limit);
 }
 
 /// `potluck sync`: no host may claim that the folders are identical unless they are.
@@ -138,13 +141,14 @@ fn syncs(seed: u64) -> Meter {
     // A host that was cut off as the others left waits in vain, so the user runs them all again.
     world.all().into_iter().for_each(|host| world.stop(host));
     world.run_for(seconds(12));
+    world.weather = Weather::FAIR;
     sync_all(world);
     require(world, "at the end", checks::promise_held(world, &users));
     world.meter.clone()
 }
 
 /// Runs `potluck sync` on every host, and requires that each ends well. Returns how long it took.
-pub fn sync_all(world: &mut World) -> std::time::Duration {
+pub fn sync_all(world: &mut World) -> Duration {
     let count = world.hosts.len() as u32;
     world.hosts.iter_mut().for_each(|host| host.quorum = Some(count));
     world.start_all();
@@ -157,6 +161,28 @@ pub fn sync_all(world: &mut World) -> std::time::Duration {
     took
 }
 
+/// More chunks than one round takes, so that rounds overlap while faults strike.
+fn bulk(seed: u64) {
+    let (mut world, mut users) = (storm::cluster(seed), Users::default());
+    let world = &mut world;
+    let (first, last) = (0, world.hosts.len() - 1);
+    users.create(world, first, "large", MAX_WANTED_BYTES as usize * 5 / 4);
+    users.create(world, last, "smaller", MAX_WANTED_BYTES as usize / 2);
+    let mut faults = storm::choose_faults(&mut world.random);
+    faults.retain(|&fault| fault != Fault::Damage);
+    for _ in 0..6 {
+        world.start_all();
+        storm::pause(world);
+        world.run_for(seconds(1));
+        if let Some(&fault) = faults.choose(&mut world.random) {
+            storm::strike(world, &mut users, fault);
+        }
+    }
+    storm::calm(world);
+    heal(world, 3 * RECOVERY);
+    require(world, "at the end", checks::promise_held(world, &users));
+}
+
 fn history(seed: u64) -> Meter {
     if seed % 4 == 3 { syncs(seed) } else { daemons(seed) }
 }
@@ -164,6 +190,11 @@ fn history(seed: u64) -> Meter {
 #[test]
 fn replicas_agree_and_nothing_is_lost() {
     seeds::run(0..240, |seed| _ = history(seed));
+}
+
+#[test]
+fn rounds_overlap_and_resume() {
+    seeds::run(0..1, bulk);
 }
 
 #[test]

@@ -24,9 +24,7 @@ fn a_host_that_changes_parents_as_the_verdict_goes_out_still_hears_it() {
 fn a_resumed_sync_is_not_ended_by_a_verdict_that_was_reached_without_it() {
     let mut world = settled(1, Shape::Segment, 3);
     Users::default().create(&mut world, 0, "f", 100_000);
-    while world.status(2).unwrap().missing_bytes == 0 && world.now < seconds(10) {
-        world.run_for(millis(1) / 10);
-    }
+    world.run_while(seconds(5), |world| world.status(2).unwrap().missing_bytes == 0);
     world.stop(2);
     assert!(world.hosts[2].disk.read("f").is_none());
     world.run_for(seconds(2));
@@ -91,9 +89,7 @@ fn a_sync_waits_for_a_holder_whose_folder_is_stalled() {
     world.weather.latency = millis(20);
     world.start_all();
     let has_record = |world: &World| world.status(0).is_some_and(|status| status.missing_bytes > 0);
-    while !has_record(&world) && world.now < seconds(10) {
-        world.run_for(millis(1));
-    }
+    world.run_while(seconds(5), |world| !has_record(world));
     world.stall_folder(2, seconds(40));
     let result = world.run_until(seconds(80), |world| {
         ensure(world.hosts.iter().all(|host| host.outcome.is_some()), || "some go on".into())

@@ -97,9 +97,7 @@ fn quic_takes_over_when_multicast_stops_mid_run() {
     let mut world = dealt(Shape::Segment, 4, 100, 0.5);
     world.weather.group_rate = 6 * MEGABYTE;
     world.start_all();
-    while world.meter.group_rows < 20 && world.now < seconds(5) {
-        world.run_for(millis(1));
-    }
+    world.run_while(seconds(5), |world| world.meter.group_rows < 20);
     world.rewire(|network, _| network.has_group = false);
     assert_eq!(world.meter.direct_rows, 0);
     converge(&mut world, seconds(9));
@@ -155,6 +153,27 @@ fn one_origin_sends_the_data_about_once() {
     sync_all(&mut world);
     let sent = world.meter.group_bytes + world.meter.direct_bytes + world.meter.control_bytes;
     assert!((MEGABYTE..MEGABYTE * 103 / 100).contains(&sent), "{sent}");
+}
+
+#[test]
+fn a_link_that_never_stops_flapping_does_not_stall_a_mesh() {
+    for (seed, period) in [(1, millis(700)), (2, seconds(3)), (3, seconds(7))] {
+        let mut world = settled(seed, Shape::Ring, 6);
+        let (leader, places) = (world.leader(0).unwrap(), world.network().places.clone());
+        let next = places[(places.iter().position(|&host| host == leader).unwrap() + 1) % 6];
+        let pair = (leader.min(next), leader.max(next));
+        for flap in 0..200 {
+            world.later(period * flap, move |world| {
+                world.rewire(|network, _| {
+                    _ = network.cuts.remove(&pair) || network.cuts.insert(pair)
+                });
+            });
+        }
+        world.weather.group_rate = MEGABYTE / 10;
+        Users::default().create(&mut world, next, "f", 400_000);
+        let all = world.all();
+        await_file(&mut world, &all, "f", seconds(75));
+    }
 }
 
 #[test]

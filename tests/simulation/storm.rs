@@ -6,7 +6,7 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
 use crate::users::Users;
-use crate::world::{Discovery, Random, Shape, Weather, World, millis, seconds};
+use crate::world::{Discovery, Meter, Random, Shape, Weather, World, millis, seconds};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fault {
@@ -20,13 +20,14 @@ pub enum Fault {
     Damage,
     Partition,
     Flap,
+    Reset,
     OneWay,
     GroupOutage,
     Move,
 }
 
 impl Fault {
-    pub const ALL: [Self; 12] = [
+    pub const ALL: [Self; 13] = [
         Self::Stop,
         Self::Crash,
         Self::CrashLeader,
@@ -36,6 +37,7 @@ impl Fault {
         Self::Damage,
         Self::Partition,
         Self::Flap,
+        Self::Reset,
         Self::OneWay,
         Self::GroupOutage,
         Self::Move,
@@ -47,7 +49,7 @@ pub fn cluster(seed: u64) -> World {
     use Shape::*;
     let random = &mut Random::seed_from_u64(!seed);
     let shapes = [Segment, Segment, Segment, Islands(2), Islands(3), Line, Ring, Grid, Scattered];
-    let hosts = *[2, 3, 3, 3, 4, 4, 4, 5, 5, 6, 8].choose(random).unwrap();
+    let hosts = *[2, 3, 3, 3, 4, 4, 4, 5, 5, 6, 9].choose(random).unwrap();
     let mut world = World::new(seed, *shapes.choose(random).unwrap(), hosts);
     world.discovery = *[Discovery::Listed, Discovery::Nearby].choose(random).unwrap();
     world.rewire(|network, random| network.has_group = random.random_ratio(4, 5));
@@ -82,8 +84,14 @@ pub fn choose_faults(random: &mut Random) -> Vec<Fault> {
     faults
 }
 
-/// Waits for anything from a message's flight to a lease.
+/// Waits for anything from a message's flight to a lease, or for the thick of a round.
 pub fn pause(world: &mut World) {
+    let signs: [fn(&Meter) -> u64; 3] =
+        [|meter| meter.plans, |meter| meter.group_rows + meter.direct_rows, |meter| meter.chatter];
+    if let Some(sign) = signs.get(world.random.random_range(0..6)) {
+        let count = sign(&world.meter) + world.random.random_range(1..4u64).pow(2);
+        return world.run_while(seconds(2), |world| sign(&world.meter) < count);
+    }
     let most = *[2, 30, 30, 200, 200, 1000, 1000, 5000].choose(&mut world.random).unwrap();
     let span = world.draw(millis(0)..=millis(most));
     world.run_for(span);
@@ -131,16 +139,20 @@ pub fn strike(world: &mut World, users: &mut Users, fault: Fault) {
             world.rewire(|network, _| _ = network.cuts.insert(pair));
             world.later(span, move |world| world.rewire(|net, _| _ = net.cuts.remove(&pair)));
         }
+        Fault::Reset => world.reset_link(host, world.leader(host).unwrap_or(other)),
         Fault::OneWay => world.rewire(|network, _| _ = network.deaf.insert((host, other))),
         Fault::GroupOutage => world.rewire(|network, _| network.has_group ^= true),
         Fault::Move => world.rewire(|network, random| network.move_host(host, other, random)),
     }
 }
 
-/// Ends the faults of the disks and the weather. The network stays as it is.
+/// Ends the faults of the disks, and mostly the weather. The network stays as it is.
 pub fn calm(world: &mut World) {
     world.trace(0, format_args!("calm"));
-    world.weather = Weather::FAIR;
+    if world.random.random_ratio(3, 4) {
+        world.weather = Weather::FAIR;
+    }
+    world.weather.group_rate = Weather::FAIR.group_rate;
     for host in world.all() {
         world.hosts[host].disk.heal();
         world.hosts[host].disk.set_capacity(None);

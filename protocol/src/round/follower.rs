@@ -36,6 +36,8 @@ struct Round {
     /// Kept because gossip can lose it.
     answer: Vec<advert::Body>,
     was_called: bool,
+    /// The folder was told to skip chunks that have since become worth asking for.
+    skips_too_much: bool,
     was_offered: bool,
     has_asked: bool,
     offered: Vec<Chunk>,
@@ -133,9 +135,12 @@ impl Follower {
 
     /// Starts the rounds that are new in `live`, and ends those that are not in it.
     pub fn track(&mut self, live: &[u64]) {
-        for (round, state) in self.rounds.extract_if(.., |id, _| !live.contains(id)) {
+        let ended: Vec<_> = self.rounds.extract_if(.., |id, _| !live.contains(id)).collect();
+        for (round, state) in ended {
             self.outputs.push(Output::Exchange(Job::End { round }));
-            self.has_asked_for_all &= !state.has_asked && state.wanted.is_empty();
+            if state.has_asked || !state.wanted.is_empty() {
+                self.ask_again();
+            }
         }
         for &round in live {
             self.rounds.entry(round).or_default();
@@ -146,7 +151,7 @@ impl Follower {
         let Some(state) = self.rounds.get_mut(&round).filter(|state| !state.was_called) else {
             return;
         };
-        state.was_called = true;
+        (state.was_called, state.skips_too_much) = (true, false);
         self.questions.push_back(now);
         let awaited = self.rounds.values().flat_map(|round| &round.awaited);
         let skip = awaited.chain(self.unheld.keys()).copied().collect();
@@ -158,7 +163,8 @@ impl Follower {
         let Some(state) = self.rounds.get_mut(&round) else { return };
         state.has_asked = !chunks.is_empty();
         let bytes: u64 = chunks.iter().map(|chunk| u64::from(chunk.len)).sum();
-        self.has_asked_for_all = chunks.len() < MAX_WANTED_CHUNKS
+        self.has_asked_for_all = !state.skips_too_much
+            && chunks.len() < MAX_WANTED_CHUNKS
             && bytes + u64::from(MAX_CHUNK_BYTES) <= MAX_WANTED_BYTES;
         let pages = chunks.len().div_ceil(WANTS_PER_PAGE).max(1);
         let page = |page: usize| {
@@ -287,12 +293,58 @@ impl Follower {
     fn forget_unheld(&mut self) {
         if !self.unheld.is_empty() {
             self.unheld_before = std::mem::take(&mut self.unheld);
-            (self.has_asked_for_all, self.is_in_doubt) = (false, false);
+            self.is_in_doubt = false;
+            self.ask_again();
         }
+    }
+
+    /// Chunks that were set aside may be needed, even if a list without them is on its way.
+    fn ask_again(&mut self) {
+        self.has_asked_for_all = false;
+        self.rounds.values_mut().for_each(|state| state.skips_too_much = true);
     }
 
     fn answer(&mut self, round: u64, answer: Vec<advert::Body>) {
         self.rounds.entry(round).and_modify(|state| state.answer = answer);
         self.repeat_answer(round);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// Has set one chunk aside in round 1, and has been called to round 2.
+    fn listing_wants(assignment: Assignment) -> Follower {
+        let (mut follower, now) = (Follower::new(HostId(1)), Instant::now());
+        let chunks = Some(ChunkList::of(&[Chunk { key: [7; 16], len: 9 }]));
+        follower.track(&[1, 2]);
+        follower.handle_offer(now, 1, &Offer { chunks, reread: false }).unwrap();
+        follower.handle_holdings(1, Vec::new(), vec![0]);
+        let assignment = Assignment { hosts: vec![1], packet_bytes: 1024, ..assignment };
+        follower.handle_assignment(now, 1, assignment, false).unwrap();
+        follower.handle_call(now, 2);
+        follower
+    }
+
+    #[test]
+    fn a_list_that_was_overtaken_does_not_count_as_asking_for_everything() {
+        use crate::wire::{Generation, Run};
+        let unheld = Assignment { unheld: bitmap::of([0]), ..Assignment::default() };
+        let promised = Assignment {
+            runs: vec![Run { chunks: vec![0] }],
+            generations: vec![Generation { id: 1, unknowns: vec![0] }],
+            ..Assignment::default()
+        };
+        let wants_more_after = |assignment: &Assignment, event: fn(&mut Follower)| {
+            let mut follower = listing_wants(assignment.clone());
+            event(&mut follower);
+            follower.handle_wants(2, &[]);
+            follower.may_want_more()
+        };
+        assert!(!wants_more_after(&unheld, |_| {}));
+        assert!(wants_more_after(&unheld, Follower::roster_changed));
+        assert!(!wants_more_after(&promised, |_| {}));
+        assert!(wants_more_after(&promised, |follower| follower.track(&[2])));
     }
 }

@@ -111,6 +111,13 @@ impl World {
         self.tell(id, Event::LinkDown { host: peer });
     }
 
+    /// Closes a link at one end, as an overfull queue would.
+    pub fn reset_link(&mut self, host: usize, peer: usize) {
+        if let Some((id, peer)) = self.id(host).zip(self.id(peer)) {
+            self.close_link(id, peer);
+        }
+    }
+
     fn close_end(&mut self, number: u64, id: HostId, peer: HostId) {
         let (latency, can_talk) = (self.latency(), self.can_talk(id, peer));
         let Some(connection) = self.connections.get_mut(&number) else { return };

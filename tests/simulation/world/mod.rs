@@ -190,7 +190,12 @@ impl World {
     }
 
     pub fn run_for(&mut self, span: Duration) {
-        let end = self.now + span;
+        self.run_while(span, |_| true);
+    }
+
+    /// Stops after `limit`, or right after the task that makes `goes_on` false.
+    pub fn run_while(&mut self, limit: Duration, goes_on: impl Fn(&Self) -> bool) {
+        let end = self.now + limit;
         while let Some(next) = self.agenda.first_entry().filter(|next| next.key().0 <= end) {
             let ((time, _), (owner, task)) = next.remove_entry();
             self.now = time;
@@ -199,6 +204,9 @@ impl World {
             assert!(count < MAX_TASKS_A_SECOND * self.hosts.len(), "livelock at {time:?}");
             if owner.is_none_or(|id| self.is_alive(id)) {
                 task(self);
+            }
+            if !goes_on(self) {
+                return;
             }
         }
         self.now = end;

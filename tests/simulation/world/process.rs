@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use potluck::folder::Source;
 use potluck_protocol::HostId;
-use potluck_protocol::node::{Action, Config, Event, Node};
+use potluck_protocol::node::{Action, Config, Event, Node, Outcome};
 use potluck_protocol::wire::Card;
 use potluck_store::{Options, Store};
 use rand::RngExt;
@@ -199,6 +199,14 @@ impl World {
                 self.after(delay, id, move |world| world.tell(id, Event::Planned(schedule)));
             }
             Action::Finish(outcome) => {
+                if outcome == Outcome::Identical && self.tamper.is_none() {
+                    let own = self.hosts[host].disk.snapshot();
+                    let equal = self.hosts.iter().filter(|h| h.disk.snapshot() == own);
+                    let quorum = self.hosts[host].quorum.unwrap_or(0) as usize;
+                    // The first to end answers for all, which keeps large clusters quick.
+                    let is_first = self.hosts.iter().all(|other| other.outcome.is_none());
+                    assert!(!is_first || equal.count() >= quorum, "h{host} ended too early");
+                }
                 self.hosts[host].outcome = Some(outcome);
                 self.after(LINGER, id, move |world| world.stop(host));
             }
