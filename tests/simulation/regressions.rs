@@ -22,19 +22,21 @@ fn a_host_that_changes_parents_as_the_verdict_goes_out_still_hears_it() {
 
 #[test]
 fn a_resumed_sync_is_not_ended_by_a_verdict_that_was_reached_without_it() {
-    let mut world = settled(1, Shape::Segment, 3);
-    Users::default().create(&mut world, 0, "f", 100_000);
-    world.run_while(seconds(5), |world| world.status(2).unwrap().missing_bytes == 0);
-    world.stop(2);
-    assert!(world.hosts[2].disk.read("f").is_none());
-    world.run_for(seconds(2));
+    for seed in 0..8 {
+        let mut world = settled(seed, Shape::Segment, 3);
+        Users::default().create(&mut world, 0, "f", 100_000);
+        world.run_while(seconds(5), |world| world.status(2).unwrap().missing_bytes == 0);
+        world.stop(2);
+        assert!(world.hosts[2].disk.read("f").is_none());
+        world.run_for(seconds(2));
 
-    world.hosts[2].quorum = Some(2);
-    world.weather.latency = millis(20);
-    world.start(2);
-    world.run_for(seconds(2));
-    assert_eq!(world.hosts[2].outcome, Some(Outcome::Identical));
-    assert!(world.hosts[2].disk.read("f").is_some());
+        world.hosts[2].quorum = Some(2);
+        world.weather.latency = millis(20);
+        world.start(2);
+        world.run_for(seconds(2));
+        assert_eq!(world.hosts[2].outcome, Some(Outcome::Identical));
+        assert!(world.hosts[2].disk.read("f").is_some());
+    }
 }
 
 #[test]
