@@ -140,7 +140,7 @@ def draw(plot: Plot, rows: list[Row]) -> str:
         parts.append(f'<path d="M{LEFT} {up(level):.1f}H{RIGHT}" stroke="#ddd"/>')
         parts.append(text(LEFT - 8, up(level) + 4, f"{level:g}", "end"))
     legend = 16.0
-    for (name, line), colour in zip(series(plot, rows).items(), COLOURS):
+    for (name, line), colour in zip(series(plot, rows).items(), COLOURS, strict=False):
         points = [(across(x), up(y)) for x, y in line.items()]
         path = " ".join(f"{x:.1f},{y:.1f}" for x, y in points)
         parts.append(f'<polyline points="{path}" fill="none" stroke="{colour}" stroke-width="2"/>')

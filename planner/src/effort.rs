@@ -53,6 +53,12 @@ impl<'a> Allowance<'a> {
         self.effort.deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()))
     }
 
+    /// Whether `done` of `all` similar jobs have used clearly more than their share of the `steps`
+    /// that were left before the first.
+    pub fn is_behind(self, steps: u64, done: usize, all: usize) -> bool {
+        (steps - self.steps_left()) * all as u64 > steps * (done as u64 + 4)
+    }
+
     pub fn is_over(self) -> bool {
         self.steps_left() == 0 || self.time_left() == Some(Duration::ZERO)
     }

@@ -117,3 +117,21 @@ pub(crate) fn tidy(value: f64) -> f64 {
 pub(crate) fn id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D::Error> {
     Ok(Id::deserialize(deserializer)?.0)
 }
+
+/// Reads a [`Count`] into a narrower type.
+pub(crate) fn narrow<'de, D: Deserializer<'de>, T: TryFrom<u64>>(input: D) -> Result<T, D::Error> {
+    let Count(count) = Count::deserialize(input)?;
+    T::try_from(count).map_err(|_| de::Error::custom(format!("{count} is too large")))
+}
+
+/// Reads pairs of a packet and a coefficient.
+pub(crate) fn terms<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<(u32, u8)>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(expecting = "a packet and a coefficient, such as [0, 1]")]
+    struct Term(
+        #[serde(deserialize_with = "narrow")] u32,
+        #[serde(deserialize_with = "narrow")] u8,
+    );
+
+    Ok(Vec::deserialize(input)?.into_iter().map(|Term(packet, value)| (packet, value)).collect())
+}

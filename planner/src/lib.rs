@@ -1,4 +1,29 @@
-//! Minimum-transmission schedules for coded cooperative data exchange.
+//! Minimum-transmission schedules for coded cooperative data exchange, after Courtade and Wesel's
+//! "Coded Cooperative Data Exchange in Multihop Networks".
+//!
+//! Each node holds some packets and wants all. A transmission is one sum of packets over GF(2^8),
+//! heard by all of the sender's neighbours. [`plan()`] finds who sends how many in which round, and
+//! [`verify()`] checks a plan from anywhere. [`generations`] plans for moving real data in small
+//! batches. Nothing here does I/O.
+//!
+//! ```
+//! use potluck_planner::{Instance, Options, Verdict, plan, verify};
+//!
+//! let line = Instance::from_json(
+//!     r#"{"packets": 2,
+//!         "nodes": [{"id": "a", "holds": [0]}, {"id": "b"}, {"id": "c", "holds": [1]}],
+//!         "links": [{"source": "a", "target": "b"}, {"source": "b", "target": "c"}]}"#,
+//! )?;
+//! let mut options = Options::default();
+//! options.code = true;
+//! let plan = plan(&line, &options)?;
+//!
+//! // The relay sends one sum where plain forwarding would send both packets.
+//! assert_eq!((plan.transmissions, plan.optimal), (3, true));
+//! assert!(matches!(verify(&line, &plan.to_json())?, Verdict::Sound(_)));
+//! # Ok::<(), potluck_planner::Error>(())
+//! ```
+#![warn(missing_docs)]
 
 mod certificate;
 mod echelon;

@@ -141,7 +141,7 @@ fn speed() -> Vec<Value> {
         ("radio mesh, each holds 60%", Shape::Radio, 250, Deal::Scattered(0.6), 256),
         ("radio mesh, each holds 5%", Shape::Radio, 250, Deal::Scattered(0.05), 256),
         ("radio mesh, one source", Shape::Radio, 250, Deal::OneSource, 256),
-        ("grid, each holds 60%", Shape::Grid, 1_024, Deal::Scattered(0.6), 256),
+        ("grid, each holds 60%", Shape::Grid, 4_096, Deal::Scattered(0.6), 64),
     ];
     let row = |(name, shape, nodes, deal, packets)| {
         let network = Network::new(shape, nodes, deal, packets, 0);

@@ -20,8 +20,10 @@ impl Flows<'_> {
     /// Lowers feasible, whole counts as far as they go, the dearest and latest slots first.
     pub fn prune(&mut self, costs: &[f64], allowance: Allowance) {
         let mut stored = Vec::new();
-        for sink in self.sinks() {
-            if allowance.is_over() {
+        let (sinks, steps) = (self.sinks(), allowance.steps_left());
+        for &sink in &sinks {
+            // Nothing can go until every sink has a flow, so give up as soon as that looks too dear.
+            if allowance.is_over() || allowance.is_behind(steps, stored.len(), sinks.len()) {
                 return;
             }
             self.shortfall(sink);

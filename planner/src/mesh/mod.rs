@@ -5,6 +5,7 @@
 
 mod code;
 mod cover;
+mod estimate;
 mod exact;
 mod flood;
 mod program;
@@ -111,7 +112,9 @@ impl<'a> Mesh<'a> {
         allowance: Allowance,
     ) -> Schedule {
         flows.set_counts(rates);
-        let traffic = Traffic::new(flows, allowance.effort());
+        let Some(traffic) = Traffic::new(flows, allowance.effort()) else {
+            return Flood::new(self).schedule();
+        };
         let least = Schedule::one_round(traffic.rates()).cost(self.costs);
         let enough = least * (1.0 + tolerance);
         let mut longest = MAX_SPAN.min(2 * traffic.rates().iter().copied().max().unwrap_or(0));

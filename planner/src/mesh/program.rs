@@ -8,6 +8,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::SliceRandom;
 
 use super::cover::Cover;
+use super::estimate::estimate;
 use crate::effort::Allowance;
 use crate::flow::{Cut, Flows};
 use crate::schedule::is_below;
@@ -18,12 +19,14 @@ const TOLERANCE: f64 = 1e-7;
 const PULL: f64 = 0.7;
 /// The solver cannot weigh prices further apart. Capping the dearest keeps its optimum a bound.
 const MAX_PRICE_RATIO: f64 = 1e9;
+/// Beyond this many slots, one solve by the simplex method would take minutes.
+const MAX_SIMPLEX_SLOTS: usize = 2_048;
 /// Branch and bound is tried on up to this many slots.
 const MAX_EXACT_SLOTS: usize = 64;
 /// A cut that has had room to spare for this many solves in a row is dropped.
 const MAX_IDLE: u32 = 4;
 
-/// Fractional counts that meet the cuts so far, and so bound the cost from below.
+/// Fractional counts that meet the cuts so far, and a bound on the cost from below.
 pub(super) struct Relaxation {
     pub rates: Vec<f64>,
     pub cost: f64,
@@ -68,8 +71,15 @@ impl<'a> Program<'a> {
             .sum()
     }
 
-    /// The optimum under the cuts known so far, unless the solver fails or time runs out.
-    fn relax_known(&self, allowance: Allowance) -> Option<Relaxation> {
+    /// The optimum under the cuts known so far, or failing that an estimate.
+    fn relax_known(&self, allowance: Allowance) -> Relaxation {
+        let is_small = self.prices.len() <= MAX_SIMPLEX_SLOTS;
+        let most = self.flows.most_useful().max(1) as f64;
+        let exact = is_small.then(|| self.simplex(allowance)).flatten();
+        exact.unwrap_or_else(|| estimate(&self.prices, &self.cuts, most, allowance))
+    }
+
+    fn simplex(&self, allowance: Allowance) -> Option<Relaxation> {
         let unit = self.flows.most_useful().max(1) as f64;
         let (problem, variables) =
             self.model(unit, |problem, price| problem.add_var(price, (0.0, 1.0)));
@@ -86,12 +96,7 @@ impl<'a> Program<'a> {
     /// The optimum under the cuts known at first, if found, and the best relaxation after more.
     pub fn relax(&mut self, ceiling: f64, allowance: Allowance) -> (Option<f64>, Relaxation) {
         let first = self.relax_known(allowance);
-        let nothing =
-            || Relaxation { rates: vec![0.0; self.prices.len()], cost: 0.0, is_optimum: false };
-        (
-            first.as_ref().filter(|first| first.is_optimum).map(|first| first.cost),
-            self.tighten(first.unwrap_or_else(nothing), ceiling, allowance),
-        )
+        (first.is_optimum.then_some(first.cost), self.tighten(first, ceiling, allowance))
     }
 
     /// Adds violated cuts to `relaxation` until there are none, or its cost passes `ceiling`.
@@ -125,8 +130,12 @@ impl<'a> Program<'a> {
             }
             self.drop_idle(&mut idle, &relaxation.rates);
             self.cuts.extend(found);
-            let Some(tighter) = self.relax_known(allowance) else { break };
-            relaxation = tighter;
+            let next = self.relax_known(allowance);
+            // An estimate never quite meets its cuts, so it goes on only while it gains.
+            if !next.is_optimum && next.cost <= relaxation.cost * 1.001 {
+                break;
+            }
+            relaxation = next;
         }
         Relaxation { is_optimum: false, ..relaxation }
     }
@@ -180,7 +189,7 @@ impl<'a> Program<'a> {
         allowance: Allowance,
     ) -> Vec<u64> {
         // Small programs have few good solutions to find.
-        let allowance = allowance.at_most((self.prices.len() * self.size() * 64) as u64);
+        let allowance = allowance.at_most((self.prices.len().pow(2) * self.size() * 8) as u64);
         let grains: Vec<u64> = start.iter().map(|count| count.div_ceil(grain)).collect();
         let counts = |grains: &[u64]| grains.iter().map(|n| n * grain).collect::<Vec<u64>>();
         let coarse = |cut: Cut| Cut { need: cut.need.div_ceil(grain), ..cut };

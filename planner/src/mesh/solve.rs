@@ -7,15 +7,21 @@ use crate::schedule::{Schedule, is_below};
 
 const RELAX: u64 = 3_000_000_000;
 const ROUND: u64 = 150_000_000;
-const COARSEN: u64 = 120_000_000;
+const COARSEN: u64 = 300_000_000;
 const SPREAD: u64 = 200_000_000;
 const EXACT: u64 = 400_000_000;
 const PRUNE: u64 = 300_000_000;
+const POLISH: u64 = 100_000_000;
 const FIT: u64 = 400_000_000;
 const SHORTEN: u64 = 100_000_000;
 
-/// A schedule this far above the bound is worth a second try with coarser rates.
-const COARSEN_ABOVE: f64 = 1.02;
+/// Coarser rates to try: the parts of the largest need that they count in, and how far above the
+/// bound a schedule must be for that to be worth a try.
+const COARSER: [(u64, f64); 3] = [(2, 1.02), (4, 1.02), (1, 1.1)];
+
+/// With few packets, whole rates can be hard to put in order. Up to this many nodes times rounds,
+/// a search over the rounds themselves often does better.
+const MAX_POLISH_SLOTS: usize = 512;
 
 pub(crate) struct Solution {
     pub schedule: Schedule,
@@ -35,7 +41,7 @@ pub(crate) fn solve(mesh: Mesh, max_rounds: Option<usize>, effort: &Effort) -> S
     let mut best = spread_coarser(mesh, &mut program, &rates, bound, effort);
     let flood = Flood::new(mesh).schedule();
     if mesh.prefers(&flood, &best) {
-        best = flood;
+        best = flood.clone();
     }
     let is_open = |best: &Schedule, bound| is_below(bound, best.cost(mesh.costs));
     if is_open(&best, bound) || mesh.costs.contains(&0.0) {
@@ -44,10 +50,24 @@ pub(crate) fn solve(mesh: Mesh, max_rounds: Option<usize>, effort: &Effort) -> S
     if is_open(&best, bound) && exact::minimise(mesh, &mut best, bound, effort.allow(EXACT)) {
         bound = best.cost(mesh.costs);
     }
+    let roomier = best.rounds.len() + 1;
+    if is_open(&best, bound) && roomier * mesh.costs.len() <= MAX_POLISH_SLOTS {
+        // Its bound is dropped, since it holds for that many rounds only.
+        let ceiling = best.cost(mesh.costs);
+        let (other, _) = rounds::fit(mesh, &best, roomier, (bound, ceiling), effort.allow(POLISH));
+        if mesh.prefers(&other, &best) {
+            best = other;
+        }
+    }
     if let Some(rounds) = max_rounds.filter(|&rounds| rounds < best.rounds.len()) {
-        let start = mesh.spread(&mut program.flows, &rates, (rounds, 0.0), effort.allow(SPREAD));
-        (best, bound) =
-            rounds::fit(mesh, &start, rounds, (bound, f64::INFINITY), effort.allow(FIT));
+        let spread = mesh.spread(&mut program.flows, &rates, (rounds, 0.0), effort.allow(SPREAD));
+        let fits = |schedule: &Schedule| schedule.rounds.len() <= rounds;
+        let rank = |schedule: &Schedule| (!fits(schedule), schedule.cost(mesh.costs));
+        best = if rank(&flood) < rank(&spread) { flood } else { spread };
+        if !fits(&best) || mesh.work_of_flows(rounds) <= FIT {
+            (best, bound) =
+                rounds::fit(mesh, &best, rounds, (bound, f64::INFINITY), effort.allow(FIT));
+        }
     }
     rounds::shorten(mesh, &mut best, bound, effort.allow(SHORTEN));
     let cut_set = relaxation.is_optimum.then_some(relaxation.cost);
@@ -65,10 +85,11 @@ fn spread_coarser(
 ) -> Schedule {
     let mut best = mesh.spread(&mut program.flows, rates, (usize::MAX, 0.0), effort.allow(SPREAD));
     let mut tried = vec![rates.to_vec()];
-    for grain in [2, 4].map(|parts| mesh.holdings.most_missing().div_ceil(parts)) {
+    for (parts, worth_above) in COARSER {
+        let grain = mesh.holdings.most_missing().div_ceil(parts);
         let allowance = effort.allow(COARSEN);
-        if grain < 2 || best.cost(mesh.costs) <= COARSEN_ABOVE * bound || allowance.is_over() {
-            break;
+        if grain < 2 || best.cost(mesh.costs) <= worth_above * bound || allowance.is_over() {
+            continue;
         }
         let coarse = program.improve(rates, grain, bound, allowance);
         if !tried.contains(&coarse) && program.cost(&coarse) < best.cost(mesh.costs) {

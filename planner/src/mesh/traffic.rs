@@ -11,6 +11,10 @@ use crate::effort::Effort;
 use crate::flow::Flows;
 use crate::schedule::Schedule;
 
+/// The steps that finding the routes may take, and those that it may take even past a deadline.
+const MAX_STEPS: u64 = 1_500_000_000;
+const GRACE: u64 = 100_000_000;
+
 /// One sink's packets at one node.
 struct Lane {
     node: usize,
@@ -40,8 +44,9 @@ pub(super) struct Traffic<'a> {
 type Arrivals = Vec<Vec<(usize, u64)>>;
 
 impl<'a> Traffic<'a> {
-    /// Follows steady flows whose counts suffice.
-    pub fn new(flows: &mut Flows, effort: &'a Effort) -> Self {
+    /// Follows steady flows whose counts suffice, unless that would take too long.
+    pub fn new(flows: &mut Flows, effort: &'a Effort) -> Option<Self> {
+        let (allowance, sinks) = (effort.allow(MAX_STEPS), flows.sinks());
         let nodes = flows.slots().len();
         let mut traffic = Self {
             lanes: Vec::new(),
@@ -49,7 +54,11 @@ impl<'a> Traffic<'a> {
             rates: vec![0; nodes],
             effort,
         };
-        for sink in flows.sinks() {
+        for (done, &sink) in sinks.iter().enumerate() {
+            let is_hopeless = allowance.is_behind(MAX_STEPS, done, sinks.len());
+            if is_hopeless || allowance.is_over() && allowance.steps_left() < MAX_STEPS - GRACE {
+                return None;
+            }
             let mut lanes: BTreeMap<usize, usize> = BTreeMap::new();
             for route in flows.routes(sink) {
                 let mut next = None;
@@ -69,7 +78,7 @@ impl<'a> Traffic<'a> {
             traffic.rates[*node] =
                 traffic.rates[*node].max(exits.iter().map(|exit| exit.amount).sum());
         }
-        traffic
+        Some(traffic)
     }
 
     fn add_lane(&mut self, node: usize) -> usize {

@@ -53,16 +53,18 @@ pub struct Bounds {
 #[non_exhaustive]
 pub struct Transmission {
     /// Counted from 0.
+    #[serde(deserialize_with = "json::narrow")]
     pub round: u32,
     /// The sender's id.
     #[serde(deserialize_with = "json::id")]
     pub sender: String,
     /// Original packets and their coefficients in GF(2^8), with polynomial 0x11D.
+    #[serde(deserialize_with = "json::terms")]
     pub terms: Vec<(u32, u8)>,
 }
 
 impl Plan {
-    /// The plan as one line of JSON, which [`verify`](crate::verify) reads.
+    /// The plan as one line of JSON, which [`verify`](crate::verify()) reads.
     pub fn to_json(&self) -> String {
         serde_json::to_string(self).expect("a plan has only string keys")
     }

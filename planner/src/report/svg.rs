@@ -88,7 +88,11 @@ impl Drawing<'_> {
             if load > 0 {
                 write!(out, r#"<text y="4" font-weight="bold">{load}</text>"#)?;
             }
-            writeln!(out, r##"<text y="{:.1}" fill="#333">{id}</text></g>"##, r + 13.0)?;
+            writeln!(
+                out,
+                r##"<text y="{:.1}" fill="#333" stroke="white" stroke-width="3" paint-order="stroke">{id}</text></g>"##,
+                r + 13.0
+            )?;
         }
         writeln!(out, "</g>")
     }

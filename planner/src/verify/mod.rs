@@ -14,7 +14,7 @@ use crate::json::{self, Count, Number, tidy};
 use crate::schedule::Schedule;
 use crate::{Certificate, Error, Instance, Transmission, limits};
 
-/// What [`verify`] found.
+/// What [`verify()`] found.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Verdict {
     /// Every node can recover every packet, and whatever else could be checked holds.

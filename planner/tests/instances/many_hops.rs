@@ -83,6 +83,17 @@ fn larger_plans_verify_with_free_and_fractional_costs() {
 }
 
 #[test]
+fn costs_too_far_apart_for_the_solver_still_give_the_optimum() {
+    for seed in 0..20 {
+        let mut network = Network::random(&mut Rng::seed_from_u64(seed), 6, 3, 0.2, &[1.0, 1e3]);
+        let (near, _) = network.plan(|_| {});
+        network.costs.iter_mut().filter(|cost| **cost > 1.0).for_each(|cost| *cost = 1e10);
+        let (far, _) = network.plan(|_| {});
+        assert_eq!(far.cost, (near.cost / 1e3).floor() * 1e10 + near.cost % 1e3, "{network:?}");
+    }
+}
+
+#[test]
 fn splitting_takes_the_line_of_four_towards_its_cut_set_bound() {
     let network = line(&[0b01, 0, 0, 0b10], 2);
     for split in [1, 2, 16] {

@@ -82,6 +82,8 @@ fn false_figures_codes_and_certificates_are_caught() {
         (LINE, "/code/2/terms", json!([[0, 1]]), "\"a\" cannot decode"),
         (LINE, "/code/2/terms", json!([[0, 1], [1, 7], [1, 7]]), "\"a\" cannot decode"),
         (LINE, "/code/2/terms", json!([[2, 1]]), "packet 2, which is out of range"),
+        (LINE, "/code/2/terms", json!([["0", 1.0]]), "\"a\" cannot decode"),
+        (LINE, "/code/2/terms", json!([[0, 256]]), "code[2].terms[0][1]: 256 is too large"),
         (LINE, "/code/2/round", json!(0), "in round 0 \"b\" is to send 0"),
         (WEIGHTED, "/certificate/chains", json!([]), "proves only 2"),
         (WEIGHTED, "/certificate/partition", json!([["a"], ["b"], ["b"]]), "exactly one"),
