@@ -36,19 +36,32 @@ class Plot:
 PLOTS = {
     "theorem-3": Plot(
         "Theorem 3: the one-hop optimum is a simple sum",
-        "packets", "packets", "percent", "instances where it is (%)",
+        "packets",
+        "packets",
+        "percent",
+        "instances where it is (%)",
     ),
     "theorem-4": Plot(
         "Theorem 4: regular networks stay near the local bound",
-        "packets", "packets", "excess", "transmissions above it, at worst",
+        "packets",
+        "packets",
+        "excess",
+        "transmissions above it, at worst",
     ),
     "theorem-5": Plot(
         "Theorem 5: splitting approaches the cut-set bound",
-        "split", "pieces in a packet", "gap", "plan above the bound (%)",
+        "split",
+        "pieces in a packet",
+        "gap",
+        "plan above the bound (%)",
     ),
     "appendix": Plot(
         "Appendix A: time to plan 50 packets",
-        "nodes", "nodes", "ms", "milliseconds", is_logarithmic=False,
+        "nodes",
+        "nodes",
+        "ms",
+        "milliseconds",
+        is_logarithmic=False,
     ),
 }
 

@@ -49,13 +49,20 @@ fn verified_plan(network: &Network, split: u32) -> Plan {
     plan
 }
 
+/// How long this thread has waited for a core, where the system tells. Timings leave it out.
+fn queued() -> Duration {
+    let stats = std::fs::read_to_string("/proc/thread-self/schedstat").unwrap_or_default();
+    Duration::from_nanos(stats.split(' ').nth(1).and_then(|ns| ns.parse().ok()).unwrap_or(0))
+}
+
 /// The result, and the milliseconds of the quickest run among as many as fit in `patience`.
 fn timed<T>(patience: Duration, mut work: impl FnMut() -> T) -> (T, f64) {
     let (mut runs, mut quickest) = (0, Duration::MAX);
     loop {
-        let start = Instant::now();
+        let (start, queued_before) = (Instant::now(), queued());
         let result = work();
-        quickest = quickest.min(start.elapsed());
+        let waited = queued() - queued_before;
+        quickest = quickest.min(start.elapsed().saturating_sub(waited));
         runs += 1;
         if quickest * runs > patience && (runs > 2 || quickest > Duration::from_secs(1)) {
             return (result, quickest.as_secs_f64() * 1e3);
