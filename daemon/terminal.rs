@@ -28,6 +28,10 @@ pub fn escaped(text: &str) -> String {
         .collect()
 }
 
+pub fn files(count: u64) -> String {
+    format!("{count} file{}", if count == 1 { "" } else { "s" })
+}
+
 #[cfg(test)]
 mod tests {
     #[test]

@@ -9,7 +9,7 @@ use crate::control;
 use crate::failure::Failure;
 use crate::folder::STATE_FOLDER;
 use crate::status::Status;
-use crate::terminal::{escaped, print, print_json};
+use crate::terminal::{escaped, files, print, print_json};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -52,11 +52,11 @@ fn describe(status: &Status) -> String {
         format!("Host     {}", status.name),
         format!("State    {}", status.summary()),
         format!("Leader   {}", status.leader.as_deref().unwrap_or("being elected")),
-        format!("Folder   {} files, {}", status.files, DecimalBytes(status.bytes)),
+        format!("Folder   {}, {}", files(status.files), DecimalBytes(status.bytes)),
         format!(
-            "Missing  {}, for {} files",
+            "Missing  {}, for {}",
             DecimalBytes(status.missing_bytes),
-            status.pending_files
+            files(status.pending_files)
         ),
         format!(
             "Traffic  {} sent, {} received",

@@ -196,7 +196,7 @@ fn timed_out(nodes: u32, after: Duration, network: &NetworkState, progress: &Pro
     if present < nodes as usize {
         return format!(
             "timed out after {after} s: too few hosts, only {present} of {nodes} are here. Start \
-             the others with the same secret, and check --peer and that UDP to the --listen port \
+             the others with the same secret and --nodes, and check --peer and that UDP to the --listen port \
              and the next gets through"
         );
     }

@@ -8,7 +8,7 @@ use indicatif::DecimalBytes;
 
 use crate::control::{self, Answer, Errand};
 use crate::failure::Failure;
-use crate::terminal::{escaped, print};
+use crate::terminal::{escaped, files, print};
 
 /// How long a scrub waits for repairs that make no progress.
 const REPAIR_PATIENCE: Duration = Duration::from_secs(20);
@@ -67,10 +67,7 @@ pub fn scrub(ScrubArgs { dir }: ScrubArgs) -> Result<(), Failure> {
 pub fn trash(TrashArgs { dir, action }: TrashArgs) -> Result<(), Failure> {
     let errand = match action {
         TrashAction::List => Errand::ListTrash,
-        TrashAction::Restore { path } => {
-            let inside = path.strip_prefix(&dir).ok().filter(|_| path.is_absolute());
-            Errand::Restore(inside.unwrap_or(&path).into())
-        }
+        TrashAction::Restore { path } => Errand::Restore(path.into()),
     };
     print(&describe(&control::run(&dir, errand)?, "Files restored"))
 }
@@ -93,9 +90,9 @@ fn describe(answer: &Answer, counted: &str) -> String {
             })
             .collect(),
         Answer::Scrubbed(scrubbed) => {
-            let (files, bytes) = (scrubbed.files, DecimalBytes(scrubbed.bytes));
+            let (files, bytes) = (files(scrubbed.files), DecimalBytes(scrubbed.bytes));
             let summary =
-                format!("Read {files} files, {bytes}: {} damaged", scrubbed.damaged_files);
+                format!("Read {files}, {bytes}: {} damaged", scrubbed.damaged_files);
             [summary].into_iter().chain(scrubbed.damaged.iter().map(|p| format!("  {p}"))).collect()
         }
     };

@@ -141,6 +141,8 @@ impl Service {
         let received = self.store_mut().receive(key, bytes);
         let outcome = match self.check(received) {
             Some(Received::Stored) => return self.received_bytes += bytes.len() as u64,
+            // The store drops the wants of a file that it cannot write.
+            Some(Received::Unwanted) if self.store.status().blocked > 0 => StoreOutcome::Unwritable,
             Some(Received::Unwanted) => return,
             Some(Received::Corrupt) => StoreOutcome::Corrupt,
             None => StoreOutcome::Unwritable,
