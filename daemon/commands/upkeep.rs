@@ -91,8 +91,7 @@ fn describe(answer: &Answer, counted: &str) -> String {
             .collect(),
         Answer::Scrubbed(scrubbed) => {
             let (files, bytes) = (files(scrubbed.files), DecimalBytes(scrubbed.bytes));
-            let summary =
-                format!("Read {files}, {bytes}: {} damaged", scrubbed.damaged_files);
+            let summary = format!("Read {files}, {bytes}: {} damaged", scrubbed.damaged_files);
             [summary].into_iter().chain(scrubbed.damaged.iter().map(|p| format!("  {p}"))).collect()
         }
     };

@@ -103,7 +103,8 @@ impl Status {
             hashed_bytes: folder.hashed_bytes,
             received_bytes: folder.received_bytes,
             sent_bytes: network.sent_bytes(),
-            planned_bytes: view.totals.planned_bytes,
+            // On QUIC a row goes once to each receiver, and a saving that ignored that would be false.
+            planned_bytes: view.totals.planned_bytes.saturating_add(view.totals.copied_bytes),
             unicast_bytes: view.totals.unicast_bytes,
             multicast_bytes: view.totals.multicast_bytes,
         }

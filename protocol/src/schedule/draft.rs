@@ -29,6 +29,7 @@ pub(super) struct Draft<'a> {
     pairs: BTreeSet<(usize, usize)>,
     pub assignments: Vec<Assignment>,
     pub planned_bytes: u64,
+    pub copied_bytes: u64,
 }
 
 impl<'a> Draft<'a> {
@@ -50,6 +51,7 @@ impl<'a> Draft<'a> {
             pairs: BTreeSet::new(),
             assignments: vec![Assignment::default(); snapshot.hosts.len()],
             planned_bytes: 0,
+            copied_bytes: 0,
         }
     }
 
@@ -190,6 +192,8 @@ impl<'a> Draft<'a> {
         self.planned_bytes += len;
         let receivers = receivers.iter().copied();
         let direct = receivers.clone().filter(|&r| is_plain || !self.topology.in_reach(sender, r));
+        let streams = direct.clone().count();
+        self.copied_bytes += len * (streams - usize::from(streams == receivers.len())) as u64;
         let header = RowHeader {
             round: 0,
             generation,

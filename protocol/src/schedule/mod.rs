@@ -42,6 +42,7 @@ pub struct Schedule {
     /// Each chunk that moves, and how many hosts get it.
     pub(crate) chunks: Vec<(Chunk, u32)>,
     pub(crate) planned_bytes: u64,
+    pub(crate) copied_bytes: u64,
 }
 
 impl Snapshot {
@@ -60,13 +61,14 @@ impl Snapshot {
             receivers: BTreeSet::new(),
             chunks: Vec::new(),
             planned_bytes: 0,
+            copied_bytes: 0,
         };
         let mut draft = Draft::new(self, &topology, &selection.classes, &layout);
         if let Err(error) = topology.islands.iter().try_for_each(|island| draft.serve(island)) {
             tracing::error!(%error, "cannot plan a round");
             return schedule;
         }
-        schedule.planned_bytes = draft.planned_bytes;
+        (schedule.planned_bytes, schedule.copied_bytes) = (draft.planned_bytes, draft.copied_bytes);
         for class in &selection.classes {
             let chunks = class.chunks.iter().map(|&chunk| self.chunks[chunk as usize]);
             schedule.chunks.extend(chunks.map(|chunk| (chunk, class.wanters.len() as u32)));

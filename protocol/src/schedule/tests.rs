@@ -156,7 +156,9 @@ fn forced_quic_sends_each_host_only_the_coded_rows_that_it_needs() {
     let mut case = Case::new(5, 0.7, 2, |_, _| false);
     case.snapshot.hosts.iter_mut().for_each(|host| host.member.set_transport(Transport::Quic));
     let traffic = case.play();
-    assert!(case.snapshot.plan().planned_bytes < traffic.lacked / 2);
+    let schedule = case.snapshot.plan();
+    assert!(schedule.planned_bytes < traffic.lacked / 2);
+    assert!(schedule.planned_bytes + schedule.copied_bytes >= traffic.lacked);
     assert!(traffic.direct_where(|_, _| true) < traffic.lacked * 115 / 100);
 }
 

@@ -120,6 +120,7 @@ impl Leader {
         let add = |total: &mut u64, more| *total = total.saturating_add(more);
         add(&mut self.totals.rounds, 1);
         add(&mut self.totals.planned_bytes, schedule.planned_bytes);
+        add(&mut self.totals.copied_bytes, schedule.copied_bytes);
         let mut delivered = 0;
         for (chunk, wanting) in &schedule.chunks {
             delivered += u64::from(chunk.len) * u64::from(*wanting);
