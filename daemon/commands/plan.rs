@@ -27,7 +27,7 @@ pub struct Args {
     #[arg(long, value_name = "ID")]
     compromised: Vec<String>,
     /// Stop searching after this long, and give the best plan so far
-    #[arg(long, value_name = "SECONDS", value_parser = seconds)]
+    #[arg(long, value_name = "SECONDS", value_parser = crate::units::parse_duration)]
     time_limit: Option<Duration>,
     /// Also give each transmission's coefficients
     #[arg(long)]
@@ -59,11 +59,6 @@ pub fn run(args: Args) -> Result<(), Failure> {
         let written = std::fs::write(&path, plan.to_svg(&instance));
         written.with_context(|| format!("cannot write {}", path.display())).map_err(Failure::failed)
     })
-}
-
-fn seconds(text: &str) -> Result<Duration, &'static str> {
-    let limit = text.parse().ok().and_then(|seconds| Duration::try_from_secs_f64(seconds).ok());
-    limit.ok_or("give a number of seconds, such as 10 or 0.5")
 }
 
 pub(super) fn read_instance(path: &Path) -> Result<Instance, Failure> {

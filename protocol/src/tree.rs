@@ -106,6 +106,11 @@ impl Tree {
 
     pub fn handle_bulletin(&mut self, from: HostId, bulletin: &Bulletin) -> Result<(), Malformed> {
         require(bulletin.rounds.len() <= MAX_LIVE_ROUNDS, "too many rounds")?;
+        let cards = &bulletin.final_roster;
+        require(
+            cards.len() <= MAX_HOSTS && cards.iter().all(Card::is_well_formed),
+            "a bad roster",
+        )?;
         if Some(from) == self.parent {
             self.set_bulletin(bulletin.clone());
         }

@@ -45,8 +45,25 @@ impl Node {
         let (serial, deadline) = (verdict.serial, self.now + FAREWELL);
         let informed = Some(from.into_iter().collect());
         self.ending = Some(Ending { outcome, serial, deadline, informed });
-        self.tree.set_bulletin(bulletin.clone());
+        if !bulletin.final_roster.is_empty() {
+            self.tree
+                .set_roster(bulletin.final_roster.iter().map(|c| (c.host(), c.clone())).collect());
+        }
+        // A relay's children may be moving to the leader, and no longer heed its roster.
+        let is_relay = self.election.parent().is_some();
+        self.tree.set_bulletin(if is_relay {
+            self.with_roster(bulletin)
+        } else {
+            bulletin.clone()
+        });
         self.needs_step = true;
+    }
+
+    fn with_roster(&self, bulletin: &Bulletin) -> Bulletin {
+        Bulletin {
+            final_roster: self.tree.roster().values().cloned().collect(),
+            ..bulletin.clone()
+        }
     }
 
     /// A host that is changing parents is nobody's child, so every neighbour is told.
@@ -57,7 +74,7 @@ impl Node {
             informed.extend(self.election.children());
             let rest: Vec<_> = self.election.neighbours().filter(|&h| informed.insert(h)).collect();
             for host in rest {
-                self.send(host, frame::Body::Bulletin(self.tree.bulletin().clone()));
+                self.send(host, frame::Body::Bulletin(self.with_roster(self.tree.bulletin())));
             }
         }
         let has_seen = |member: &Member| member.seen_verdict == ending.serial;

@@ -95,8 +95,8 @@ impl Node {
                 self.reroute();
             }
             frame::Body::Branch(branch) => self.tree.handle_branch(from, branch)?,
+            frame::Body::Roster(_) | frame::Body::Bulletin(_) if self.ending.is_some() => {}
             frame::Body::Roster(roster) => self.tree.handle_roster(from, roster)?,
-            frame::Body::Bulletin(_) if self.ending.is_some() => {}
             frame::Body::Bulletin(bulletin) => {
                 self.tree.handle_bulletin(from, &bulletin)?;
                 self.consider_ending(&bulletin, Some(from));

@@ -163,7 +163,8 @@ impl Leader {
             self.running.keys().copied().chain(self.survey.as_ref().map(|s| s.id)).collect();
         let verdict = self.judge.step(now, members, rounds.is_empty());
         let (leader, started, totals) = (self.me.0, self.started, Some(self.totals));
-        (Bulletin { leader, rounds, started, verdict, totals }, std::mem::take(&mut self.outputs))
+        let bulletin = Bulletin { leader, rounds, started, verdict, totals, ..Bulletin::default() };
+        (bulletin, std::mem::take(&mut self.outputs))
     }
 
     pub fn deadline(&self) -> Option<Instant> {
