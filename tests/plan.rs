@@ -87,7 +87,7 @@ fn failures_exit_with_1_and_bad_input_with_2() {
         (&["plan", "line.json", "--svg", "no/such.svg"], 1, "cannot write no/such.svg"),
         (&["plan", "absent.json"], 2, "cannot read absent.json"),
         (&["plan", "line.json", "--split", "4000000000"], 2, "too many pieces"),
-        (&["plan", "line.json", "--time-limit", "soon"], 2, "a number of seconds"),
+        (&["plan", "line.json", "--time-limit", "soon"], 2, "write a time such as"),
         (&["plan", "line.json", "--compromised", "z"], 2, "unknown id \"z\""),
         (&["verify", "line.json", "line.json"], 2, "missing field `rounds`"),
         (&["verify", "-", "-"], 2, "only one"),
