@@ -14,11 +14,16 @@ pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) {
     }
 }
 
-/// Lowers the priority of this thread and of those it starts, so that hashing a large folder does
-/// not delay heartbeats and feedback. Only Linux gives threads priorities of their own.
-pub fn yield_to_network() {
-    #[cfg(target_os = "linux")]
-    rustix::process::nice(5).ok();
+/// Runs `work`, and the threads that it starts, at a lower priority, so that hashing a large folder
+/// does not delay handshakes and heartbeats. Only Linux gives threads priorities of their own.
+pub fn yielding_to_network<T: Send>(work: impl FnOnce() -> T + Send) -> T {
+    let lowered = || {
+        #[cfg(target_os = "linux")]
+        rustix::process::nice(12).ok();
+        work()
+    };
+    std::thread::scope(|scope| scope.spawn(lowered).join())
+        .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }
 
 /// The runtime for the network. Hashing and coding have threads of their own, so it needs few.

@@ -98,8 +98,8 @@ struct Worker {
 
 impl Worker {
     fn run(self, store: Store) {
-        crate::threads::yield_to_network();
-        let Some((store, requests)) = self.scan_first(store) else { return };
+        let scanned = crate::threads::yielding_to_network(|| self.scan_first(store));
+        let Some((store, requests)) = scanned else { return };
         tracing::debug!(files = store.status().files, "scanned");
         let mut service = Service::new(store);
         let (mut committed, mut reported) = (Instant::now(), Instant::now());

@@ -14,6 +14,9 @@ use crate::limits::MAX_HOSTS;
 const MAX_ADDRESSES: usize = 4 * MAX_HOSTS;
 /// The pause between dials of a host that is alone, and of a leader.
 const STAGGER: Duration = Duration::from_millis(200);
+/// The pause while a host that is known to be alive has not answered. It is busy, probably with
+/// everyone else's handshakes, and more dials would only add to the load.
+const BUSY_HOST: Duration = Duration::from_secs(2);
 /// Followers pause this long for each member, so the cluster as a whole dials at a fixed rate.
 const STAGGER_PER_MEMBER: Duration = Duration::from_millis(100);
 const FIRST_RETRY: Duration = Duration::from_millis(250);
@@ -109,7 +112,9 @@ impl Dialer {
         let is_leader = cluster.leader == cluster.me;
         let stagger =
             if is_leader { STAGGER } else { STAGGER_PER_MEMBER * cluster.member_count as u32 };
-        let next_turn = self.last_dial.map_or(now, |last| last + stagger.max(STAGGER));
+        let is_promising = self.candidates.values().any(|c| c.dialing && c.heard);
+        let least = if is_promising { BUSY_HOST } else { STAGGER };
+        let next_turn = self.last_dial.map_or(now, |last| last + stagger.max(least));
         let (due, _, _, address) = (self.candidates.iter())
             .filter(|(_, candidate)| !candidate.dialing)
             .filter_map(|(&address, candidate)| {
@@ -171,7 +176,10 @@ mod tests {
         assert_eq!(dialer.step(now, &alone), Some(address(1)));
         assert_eq!(dialer.step(now, &alone), None);
         dialer.heard(address(3), HostId(3));
-        assert_eq!(dialer.step(dialer.deadline().unwrap(), &alone), Some(address(3)));
+        let later = dialer.deadline().unwrap();
+        assert_eq!(dialer.step(later, &alone), Some(address(3)));
+        assert_eq!(dialer.step(later, &alone), None);
+        assert_eq!(dialer.deadline(), Some(later + BUSY_HOST));
     }
 
     #[test]
