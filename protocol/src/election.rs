@@ -45,6 +45,7 @@ pub(crate) struct Election {
     own_beat: u64,
     next_beat: Instant,
     seat_at: Option<Instant>,
+    moves: u32,
 }
 
 impl Election {
@@ -59,6 +60,7 @@ impl Election {
             own_beat: 0,
             next_beat: now + BEAT,
             seat_at: None,
+            moves: 0,
         }
     }
 
@@ -72,6 +74,11 @@ impl Election {
 
     pub fn parent(&self) -> Option<HostId> {
         self.route.parent.map(HostId)
+    }
+
+    /// How often the leader or the parent has changed. Each time, orders may have been lost.
+    pub fn moves(&self) -> u32 {
+        self.moves
     }
 
     pub fn neighbours(&self) -> impl Iterator<Item = HostId> {
@@ -111,10 +118,12 @@ impl Election {
     /// Chooses again, and returns the routes to send.
     pub fn step(&mut self, now: Instant) -> Vec<(HostId, Route)> {
         self.marks.retain(|_, mark| now < mark.renewed + FORGET_LEADER);
+        let before = (self.leader(), self.parent());
         match self.best_route(now) {
             Some((parent, route)) => self.follow(now, parent, route),
             None => self.lead(now),
         }
+        self.moves = self.moves.wrapping_add((before != (self.leader(), self.parent())).into());
         let mut sends = Vec::new();
         for (&host, neighbour) in &mut self.neighbours {
             let mut route = self.route.clone();

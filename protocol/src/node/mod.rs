@@ -222,6 +222,7 @@ impl Node {
             revision: 0,
             leader: self.election.leader().0,
             parent: self.election.route().parent,
+            moves: self.election.moves(),
             cost: self.config.cost,
             transport: self.config.transport.into(),
             quorum: self.config.quorum.filter(|_| !self.has_started()).unwrap_or(0),

@@ -15,6 +15,7 @@ pub(super) struct Judge {
     verdict: Option<Verdict>,
     serial: u64,
     stuck_at: Option<Instant>,
+    judged: Vec<HostId>,
 }
 
 impl Judge {
@@ -28,6 +29,10 @@ impl Judge {
         members: &BTreeMap<HostId, &Member>,
         is_idle: bool,
     ) -> Option<Verdict> {
+        if !members.keys().eq(&self.judged) {
+            // A newcomer may hold what the others lack, and they have yet to hear of it.
+            (self.judged, self.stuck_at) = (members.keys().copied().collect(), None);
+        }
         let resting = is_idle && members.values().all(|m| !m.hungry && !m.committing && !m.stalled);
         let catalogue = common_catalogue(members).filter(|_| resting);
         let incomplete: Vec<String> =
@@ -60,4 +65,21 @@ pub(super) fn common_catalogue(members: &BTreeMap<HostId, &Member>) -> Option<u6
 pub(super) fn count_hosts(members: &BTreeMap<HostId, &Member>) -> u32 {
     let cards = members.values().filter_map(|member| member.card.as_ref());
     cards.map(|card| (&card.address, &card.name)).collect::<BTreeSet<_>>().len() as u32
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hosts_that_were_stuck_apart_get_time_to_help_each_other() {
+        let (mut judge, now) = (Judge::new(0), Instant::now());
+        let stuck = Member { catalogue: Some(1), ..Member::default() };
+        let mut gives_up = |waits, hosts| {
+            let members = (0..hosts).map(|host| (HostId(host), &stuck)).collect();
+            judge.step(now + PATIENCE * waits, &members, true).is_some()
+        };
+        let verdicts = [gives_up(0, 1), gives_up(1, 1), gives_up(2, 2), gives_up(3, 2)];
+        assert_eq!(verdicts, [false, true, false, true]);
+    }
 }

@@ -34,8 +34,8 @@ pub(crate) enum Output {
 /// The one round that is not yet under way.
 struct Survey {
     id: u64,
-    /// Each host with its parent: an order can be lost when that changes.
-    hosts: BTreeMap<HostId, Option<u64>>,
+    /// Each host with its count of moves in the tree: an order can be lost when that changes.
+    hosts: BTreeMap<HostId, u32>,
     /// Hosts with too much on their plate to receive.
     busy: BTreeSet<HostId>,
     awaited: BTreeSet<HostId>,
@@ -45,7 +45,7 @@ struct Survey {
 }
 
 struct Running {
-    hosts: BTreeMap<HostId, Option<u64>>,
+    hosts: BTreeMap<HostId, u32>,
     receivers: BTreeSet<HostId>,
     keys: Vec<ChunkKey>,
     was_reread: bool,
@@ -241,7 +241,7 @@ impl Leader {
         let loads = members.keys().map(|host| (*host, load(host))).collect();
         let Some(busy) = self.timing.permits_round(now, members, &loads) else { return };
         let ready = members.iter().filter(|(_, m)| m.catalogue.is_some() && !m.stalled);
-        let hosts: BTreeMap<_, _> = ready.map(|(&host, member)| (host, member.parent)).collect();
+        let hosts: BTreeMap<_, _> = ready.map(|(&host, member)| (host, member.moves)).collect();
         let awaited: BTreeSet<HostId> = (hosts.keys().copied())
             .filter(|host| members[host].hungry && !busy.contains(host))
             .collect();
@@ -321,6 +321,22 @@ impl Leader {
 }
 
 /// Whether one of a round's hosts has left or moved in the tree.
-fn is_broken(hosts: &BTreeMap<HostId, Option<u64>>, members: &Members) -> bool {
-    hosts.iter().any(|(host, parent)| members.get(host).is_none_or(|m| m.parent != *parent))
+fn is_broken(hosts: &BTreeMap<HostId, u32>, members: &Members) -> bool {
+    hosts.iter().any(|(host, moves)| members.get(host).is_none_or(|m| m.moves != *moves))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_host_that_left_and_came_back_unnoticed_starts_its_round_afresh() {
+        let now = Instant::now();
+        let mut leader = Leader::new(HostId(1), now, 0, &Bulletin::default());
+        let mut rounds = |moves| {
+            let member = Member { catalogue: Some(1), hungry: true, moves, ..Member::default() };
+            leader.step(now, &[(HostId(2), &member)].into()).0.rounds
+        };
+        assert_eq!([rounds(1), rounds(1), rounds(3)], [[1], [1], [2]]);
+    }
 }
