@@ -1,10 +1,11 @@
 #!/usr/bin/env python3
 """Measures `potluck run` and large folders on test hosts. Needs root.
 
-    sudo bench/live.py [edit] [insert] [many] [huge]
+    sudo bench/live.py [edit] [insert] [hosts] [many] [huge]
 
 edit     how long a small edit takes to reach 8 hosts, then what an idle daemon costs
 insert   the bytes for 1 KiB inserted in a 1 GiB file on 3 hosts, then what a restart rehashes
+hosts    control bytes and memory for 8 to 64 hosts, each holding 90% of 512 files of 4 KiB
 many     time and memory for 50,000 and 500,000 small files
 huge     time and memory for one 10 GiB file
 """
@@ -128,6 +129,20 @@ def copy_to_empty_host(heat: Heat, what: str) -> None:
     print(f"{what}: {seconds:.1f} s, peak memory {peaks[0]} MB sending and {peaks[1]} MB receiving", flush=True)
 
 
+def hosts() -> None:
+    for count in (8, 16, 32, 64):
+        with cluster(count, files=512) as heat:
+            peaks = [os.wait4(host.pid, 0)[2].ru_maxrss * 1024 / 1e6 for host in start_potluck(heat, SECRET)]
+            reports = [json.loads(folder.with_name("report.json").read_text()) for folder in heat.data.dirs]
+            if not all(report["verified"] for report in reports):
+                raise SystemExit(f"{count} hosts: the sync failed")
+            control = [report["control_bytes"] / 1e3 for report in reports]
+            print(
+                f"{count} hosts: control {statistics.median(control):.0f} kB from the median host and "
+                f"{max(control):.0f} kB from the busiest; memory {statistics.median(peaks):.0f} and {max(peaks):.0f} MB"
+            )
+
+
 def many() -> None:
     for files in (50_000, 500_000):
         with cluster(2) as heat:
@@ -147,7 +162,7 @@ def huge() -> None:
 
 if __name__ == "__main__":
     # A child's peak memory starts from its parent's, so the hungry `insert` goes last.
-    BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (edit, many, huge, insert)}
+    BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (edit, hosts, many, huge, insert)}
     if not set(sys.argv[1:]) <= set(BENCHMARKS):
         raise SystemExit(__doc__)
     isolate()

@@ -52,6 +52,10 @@ RACES = {
 }
 
 
+class Failed(Exception):
+    pass
+
+
 def run(name: str, tool: str) -> chart.Result:
     race, root = RACES[name], Path(tempfile.mkdtemp(prefix="race-"))
     data = Replicas(root, race.lab.hosts, race.workload)
@@ -62,10 +66,10 @@ def run(name: str, tool: str) -> chart.Result:
         try:
             timed()
         except (TimeoutError, ChildProcessError) as error:
-            raise SystemExit(f"{tool} failed in {name}: {error}; see {root}") from error
+            raise Failed(f"{tool} failed in {name}: {error}; see {root}") from error
         seconds, wire = time.monotonic() - start, lab.wire_bytes() - before
     if not data.are_correct():
-        raise SystemExit(f"{tool} left different replicas in {name}; see {root}")
+        raise Failed(f"{tool} left different replicas in {name}; see {root}")
     shutil.rmtree(root)
     return chart.Result(name, tool, seconds, wire, data.floor_bytes(race.lab.links), data.unicast_bytes())
 
@@ -80,14 +84,20 @@ def main() -> None:
         parser.error(f"no such race or tool: {', '.join(unknown)}")
     isolate()
     print("| Race | Tool | Seconds | Wire MB | x floor | x unicast |\n|---|---|--:|--:|--:|--:|")
-    results = []
+    results, failures = [], []
     for name in args.races or RACES:
         for tool in filter(None, (args.tools or f"potluck,{RACES[name].rivals}").split(",")):
-            results.append(result := run(name, tool))
+            try:
+                results.append(result := run(name, tool))
+            except Failed as failure:
+                failures.append(str(failure))
+                continue
             ratios = f"{result.wire / result.floor:.2f} | {result.wire / result.unicast:.2f}"
             print(f"| {name} | {tool} | {result.seconds:.1f} | {result.wire / 1e6:.1f} | {ratios} |", flush=True)
     if args.chart:
         args.chart.write_text(chart.draw(results))
+    if failures:
+        raise SystemExit("\n".join(failures))
 
 
 if __name__ == "__main__":

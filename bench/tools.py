@@ -11,7 +11,7 @@ from lab import Lab, Process, shell, wait_for_success, wait_until
 from replicas import Replicas
 
 POTLUCK = Path(os.environ.get("POTLUCK", Path(__file__).parent.parent / "target/release/potluck")).resolve()
-PATIENCE = 240
+PATIENCE = 100
 
 Timed = Callable[[], None]
 
