@@ -38,7 +38,7 @@ MESH = Workload(files=256, have=0.7)
 RACES = {
     "shared": Race(Lab(shared=RADIO), rivals=EVERYONE),
     "half": Race(Lab(shared=RADIO), Workload(files=512, have=0.5), "uftp,udpcast"),
-    "lossy": Race(Lab(shared=RADIO, loss=0.05), rivals="rsync,uftp"),
+    "lossy": Race(Lab(shared=RADIO, loss=0.05)),
     "one-origin": Race(Lab(shared=RADIO), Workload(files=256, have=1, empty=7), "udpcast"),
     "32-hosts": Race(Lab(32, shared=RADIO), Workload(files=512)),
     "64-hosts": Race(Lab(64, shared=RADIO), Workload(files=512, have=0.95), ""),

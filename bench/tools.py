@@ -77,7 +77,7 @@ def rsync(heat: Heat) -> Timed:
 
 def syncthing(heat: Heat) -> Timed:
     lab, homes = heat.lab, [folder.with_name("home") for folder in heat.data.dirs]
-    generate = "syncthing generate --home={0} --no-default-folder >/dev/null; syncthing serve --home={0} --device-id"
+    generate = "syncthing generate --home={0} --no-default-folder >/dev/null 2>&1; syncthing serve --home={0} --device-id"
     ids = [shell(generate.format(home)).strip() for home in homes]
     sharers = "".join(f'<device id="{device}"/>' for device in ids)
     devices = "".join(
