@@ -215,6 +215,11 @@ impl Follower {
     ) -> Result<(), Malformed> {
         let Some(state) = self.rounds.get_mut(&round) else { return Ok(()) };
         let offered = std::mem::take(&mut state.offered);
+        if offered.is_empty() {
+            // This host forgot the round while it briefly had no route to the leader.
+            state.succeeded = Some(false);
+            return Ok(());
+        }
         state.answer.clear();
         let unheld = bitmap::items(&state.wanted)
             .filter(|&index| bitmap::contains(&assignment.unheld, index))
@@ -325,6 +330,17 @@ mod tests {
         follower.handle_assignment(now, 1, assignment, false).unwrap();
         follower.handle_call(now, 2);
         follower
+    }
+
+    #[test]
+    fn an_assignment_for_a_forgotten_round_fails_the_round_and_not_the_link() {
+        let mut follower = Follower::new(HostId(1));
+        follower.track(&[1]);
+        let runs = vec![crate::wire::Run { chunks: vec![0] }];
+        let assignment =
+            Assignment { hosts: vec![1], packet_bytes: 1024, runs, ..Assignment::default() };
+        assert_eq!(follower.handle_assignment(Instant::now(), 1, assignment, false), Ok(()));
+        assert_eq!(follower.rounds_that(false), [1]);
     }
 
     #[test]
