@@ -9,10 +9,10 @@ use socket2::{Domain, Socket, Type};
 
 use super::Error;
 use super::address::Interface;
+use crate::net::meter::{ETHERNET_HEADER_BYTES, header_bytes};
 
 /// Larger frames rarely cross a whole network.
 const MAX_MTU: usize = 1500;
-const ETHERNET_HEADER_BYTES: usize = 14;
 /// Room for every batch that a queue on this host may be holding.
 const SEND_BUFFER_BYTES: usize = 2 << 20;
 
@@ -66,7 +66,7 @@ impl GroupSocket {
 
     /// What Ethernet, IP and UDP add to a datagram.
     pub fn header_bytes(&self) -> usize {
-        ETHERNET_HEADER_BYTES + if self.group.is_ipv4() { 20 + 8 } else { 40 + 8 }
+        header_bytes(self.group.is_ipv4())
     }
 
     pub fn max_datagram(&self) -> usize {

@@ -10,9 +10,12 @@ use std::task::{Context, Poll};
 use quinn::udp::{RecvMeta, Transmit};
 use quinn::{AsyncUdpSocket, UdpPoller};
 
-/// Ethernet, IP and UDP headers.
-const IPV4_OVERHEAD: usize = 14 + 20 + 8;
-const IPV6_OVERHEAD: usize = 14 + 40 + 8;
+pub const ETHERNET_HEADER_BYTES: usize = 14;
+
+/// What Ethernet, IP and UDP add to a datagram.
+pub fn header_bytes(is_ipv4: bool) -> usize {
+    ETHERNET_HEADER_BYTES + if is_ipv4 { 20 + 8 } else { 40 + 8 }
+}
 
 /// Bytes sent through one socket, as Ethernet frames.
 #[derive(Clone, Debug, Default)]
@@ -39,8 +42,7 @@ impl AsyncUdpSocket for Metered {
         self.socket.try_send(transmit)?;
         let len = transmit.contents.len();
         let datagrams = transmit.segment_size.map_or(1, |size| len.div_ceil(size));
-        let is_ipv4 = transmit.destination.ip().to_canonical().is_ipv4();
-        let overhead = if is_ipv4 { IPV4_OVERHEAD } else { IPV6_OVERHEAD };
+        let overhead = header_bytes(transmit.destination.ip().to_canonical().is_ipv4());
         self.meter.0.fetch_add((len + datagrams * overhead) as u64, Ordering::Relaxed);
         Ok(())
     }
