@@ -17,8 +17,8 @@ pub(super) struct Office {
     pub rounds: Leader,
     admitted: BTreeSet<HostId>,
     refused: BTreeSet<HostId>,
-    /// The sum of the members' revisions when the last overview went out.
-    shown: u64,
+    /// Each member's revision in the last overview.
+    shown: Vec<(HostId, u64)>,
     next_overview: Instant,
     next_roster: Instant,
     deadline: Option<Instant>,
@@ -30,7 +30,7 @@ impl Office {
             rounds: Leader::new(me, now, serial, tree.bulletin()),
             admitted: BTreeSet::from([me]),
             refused: BTreeSet::new(),
-            shown: 0,
+            shown: Vec::new(),
             next_overview: now,
             next_roster: now,
             deadline: None,
@@ -101,15 +101,15 @@ impl Office {
     ) -> Option<LeaderOutput> {
         let watchers = members.iter().filter(|(host, member)| member.watching && **host != me);
         let to: Vec<HostId> = watchers.map(|(&host, _)| host).collect();
-        let state = members.iter().fold(0u64, |sum, (h, m)| sum.wrapping_add(h.0 ^ m.revision));
-        if to.is_empty() || state == self.shown {
+        let revisions = members.iter().map(|(&host, member)| (host, member.revision));
+        if to.is_empty() || revisions.clone().eq(self.shown.iter().copied()) {
             return None;
         }
         if now < self.next_overview {
             self.deadline = Some(self.next_overview);
             return None;
         }
-        (self.shown, self.next_overview) = (state, now + OVERVIEW_INTERVAL);
+        (self.shown, self.next_overview) = (revisions.collect(), now + OVERVIEW_INTERVAL);
         let members = members.values().map(|&member| member.clone()).collect();
         Some(LeaderOutput::Order {
             to,
@@ -123,6 +123,19 @@ impl Office {
 mod tests {
     use super::*;
     use crate::wire::Card;
+
+    #[test]
+    fn watchers_hear_of_every_change_and_of_nothing_else() {
+        let mut now = Instant::now();
+        let mut office = Office::new(HostId(0), now, 0, &Tree::default());
+        let mut is_shown = |revision| {
+            let member = Member { revision, watching: true, ..Member::default() };
+            now += OVERVIEW_INTERVAL;
+            let members = [(HostId(2), &member), (HostId(3), &member)].into();
+            office.overview(HostId(0), now, &members).is_some()
+        };
+        assert_eq!([0, 1, 1, 2, 3].map(&mut is_shown), [true, true, false, true, true]);
+    }
 
     #[test]
     fn a_full_cluster_refuses_a_stranger_but_not_a_host_that_restarted() {
