@@ -101,12 +101,11 @@ impl Engine {
 
         let me = Card::new(host, &settings.name, listen, sockets.data.address.port());
         let config = Config {
-            card: me.clone(),
             cost: settings.cost,
             transport: settings.transport,
             quorum: role.quorum,
             watching: role.watching,
-            seed: rand::random(),
+            ..Config::new(me.clone(), rand::random())
         };
         let (observer, observations) = mpsc::channel(16);
         Ok(Self {

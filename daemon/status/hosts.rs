@@ -42,7 +42,8 @@ impl HostState {
         let describe = |card: &&Card| {
             let is_it = |other: &Option<Card>| other.as_ref().is_some_and(|o| o.id == card.id);
             let member = view.overview.iter().find(|m| is_it(&m.card)).unwrap_or(&unknown);
-            let hears = places(&member.hears);
+            let hears: Vec<usize> =
+                (0..cards.len()).filter(|&place| member.reaches(cards[place].host())).collect();
             Self {
                 name: card.name.clone(),
                 address: card.control_address(),

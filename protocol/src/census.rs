@@ -6,17 +6,18 @@ use crate::limits::{MAX_HOSTS, MAX_ROUND_CHUNKS, MAX_ROUND_ROWS};
 use crate::wire::{Malformed, require};
 
 /// Every list of messages or strings, by the field numbers that lead to it from a `Frame`.
-const LISTS: [(&[u64], usize); 10] = [
-    (&[2, 2], 2 * MAX_HOSTS),       // branch.changed
-    (&[3, 2], MAX_HOSTS),           // roster.changed
-    (&[4, 4, 4], MAX_HOSTS),        // bulletin.verdict.incomplete
-    (&[5, 6, 3], MAX_ROUND_CHUNKS), // order.assignment.runs
-    (&[5, 6, 4], MAX_ROUND_ROWS),   // order.assignment.generations
-    (&[5, 6, 5], MAX_ROUND_ROWS),   // order.assignment.sends
-    (&[5, 8, 1], MAX_HOSTS),        // order.overview.members
-    (&[6, 2, 1], MAX_RANGES),       // reconcile.ask.ranges
-    (&[6, 3, 1], MAX_RANGES),       // reconcile.tell.summaries
-    (&[6, 5, 1], MAX_FETCH),        // reconcile.records.records
+const LISTS: [(&[u64], usize); 11] = [
+    (&[2, 2], 2 * MAX_HOSTS),        // branch.changed
+    (&[3, 2], MAX_HOSTS),            // roster.changed
+    (&[4, 4, 4], MAX_HOSTS),         // bulletin.verdict.incomplete
+    (&[4, 6], MAX_HOSTS),            // bulletin.final_roster
+    (&[5, 6, 1], MAX_ROUND_ROWS),    // order.assignment.generations
+    (&[5, 6, 2], MAX_ROUND_ROWS),    // order.assignment.sends
+    (&[5, 8, 1], MAX_HOSTS),         // order.overview.members
+    (&[5, 11, 3], MAX_ROUND_CHUNKS), // order.outline.runs
+    (&[6, 2, 1], MAX_RANGES),        // reconcile.ask.ranges
+    (&[6, 3, 1], MAX_RANGES),        // reconcile.tell.summaries
+    (&[6, 5, 1], MAX_FETCH),         // reconcile.records.records
 ];
 
 pub(crate) fn check_lists(frame: &[u8]) -> Result<(), Malformed> {

@@ -44,6 +44,8 @@ pub(crate) struct Situation<'a> {
     /// Members that rows could not reach. A link to one shows that they can again.
     pub doubted: &'a dyn Fn(HostId) -> bool,
     pub leader: HostId,
+    /// The host that it has been asked to take for its parent.
+    pub referral: Option<HostId>,
     /// Every expected host is present.
     pub satisfied: bool,
 }
@@ -120,7 +122,7 @@ impl Dialer {
             .filter_map(|(&address, candidate)| {
                 let turn = match candidate.host {
                     Some(host) if host == cluster.me || (cluster.linked)(host) => return None,
-                    Some(host) if host == cluster.leader => now,
+                    Some(host) if host == cluster.leader || Some(host) == cluster.referral => now,
                     Some(host) if (cluster.doubted)(host) => next_turn,
                     Some(host) if (cluster.members)(host) => return None,
                     _ if cluster.satisfied => return None,
@@ -165,7 +167,16 @@ mod tests {
     fn situation(leader: u64, members: &dyn Fn(HostId) -> bool) -> Situation<'_> {
         let (me, leader) = (HostId(9), HostId(leader));
         let (linked, doubted) = (&|_| false, &|_| false);
-        Situation { me, members, member_count: 3, linked, doubted, leader, satisfied: false }
+        Situation {
+            me,
+            members,
+            member_count: 3,
+            linked,
+            doubted,
+            leader,
+            referral: None,
+            satisfied: false,
+        }
     }
 
     #[test]

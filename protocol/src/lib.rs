@@ -12,12 +12,11 @@
 //! use std::time::Instant;
 //!
 //! use potluck_protocol::node::{Action, Config, Event, Node};
-//! use potluck_protocol::wire::{Card, Transport};
+//! use potluck_protocol::wire::Card;
 //! use potluck_protocol::HostId;
 //!
 //! let card = Card::new(HostId(1), "alpha", "127.0.0.2:7400".parse()?, 7401);
-//! let (transport, quorum) = (Transport::Auto, Some(2));
-//! let config = Config { card, cost: 1.0, transport, quorum, watching: false, seed: 7 };
+//! let config = Config { quorum: Some(2), ..Config::new(card, 7) };
 //! let now = Instant::now();
 //! let mut node = Node::new(config, now);
 //!
@@ -40,6 +39,7 @@ mod host;
 pub mod key;
 mod layout;
 pub mod limits;
+mod member;
 pub mod membership;
 pub mod node;
 mod round;

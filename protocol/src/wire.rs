@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use prost::Message;
 
-use crate::limits::{MAX_CHUNK_BYTES, MAX_HOSTS, MAX_LIVE_ROUNDS, MAX_ROUND_CHUNKS};
+use crate::limits::{MAX_CHUNK_BYTES, MAX_ROUND_CHUNKS};
 
 #[allow(missing_docs, clippy::large_enum_variant)]
 mod generated {
@@ -72,23 +72,5 @@ impl ChunkList {
         let possible = |len| (1..=MAX_CHUNK_BYTES).contains(len);
         require(self.lengths.iter().all(possible), "a chunk has an impossible length")?;
         Ok(keys.iter().zip(&self.lengths).map(|(&key, &len)| Chunk { key, len }).collect())
-    }
-}
-
-impl Member {
-    pub(crate) fn check(&self) -> Result<crate::HostId, Malformed> {
-        let card = self.card.as_ref().filter(|card| card.is_well_formed());
-        let card = card.ok_or_else(|| Malformed("a member has no usable card".into()))?;
-        require(self.cost.is_finite() && self.cost >= 0.0, "a member has an impossible cost")?;
-        let hosts = [&self.hears, &self.links, &self.unreachable];
-        require(hosts.iter().all(|list| list.len() <= 2 * MAX_HOSTS), "too many neighbours")?;
-        let rounds = self.finished_rounds.len() + self.failed_rounds.len();
-        require(rounds <= MAX_LIVE_ROUNDS, "too many rounds")?;
-        Ok(card.host())
-    }
-
-    /// The host's name.
-    pub fn name(&self) -> &str {
-        self.card.as_ref().map_or("", |card| &card.name)
     }
 }

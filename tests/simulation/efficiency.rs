@@ -102,27 +102,29 @@ fn an_edit_spreads_at_once_and_a_rename_or_copy_sends_no_content() {
 
 /// `POTLUCK_HOSTS` lists other sizes of cluster, and `--nocapture` shows the table.
 #[test]
-fn control_bytes_a_host_grow_no_faster_than_the_hosts() {
-    let sizes = std::env::var("POTLUCK_HOSTS").unwrap_or("8,16,32".into());
+fn no_hosts_control_bytes_grow_faster_than_the_hosts() {
+    let sizes = std::env::var("POTLUCK_HOSTS").unwrap_or("24,48,96".into());
     let sizes = sizes.split(',').map(|size| size.parse().expect("POTLUCK_HOSTS is like 8,16,32"));
-    println!("hosts  plans  planning ms  control bytes: follower     leader  rows/lacked  seconds");
-    let mut last: Option<(u64, u64)> = None;
+    println!(
+        "hosts  planning ms  control bytes: median out  most out   most in  rows/lacked  seconds"
+    );
+    let mut first: Option<[u64; 2]> = None;
     for hosts in sizes {
         let (mut world, lacked) = dealt(1, Shape::Segment, hosts, 0.9);
         world.weather.reaction = millis(2);
-        let lacked: u64 = lacked.iter().sum();
         let took = sync_all(&mut world).as_secs_f64();
-        let (Meter { plans, control_bytes, .. }, hosts) = (world.meter.clone(), hosts as u64);
-        let leader = world.hosts.iter().map(|host| host.control_bytes).max().unwrap();
-        let follower = (control_bytes - leader) / (hosts - 1);
+        let mut sent: Vec<u64> = world.hosts.iter().map(|host| host.control_bytes).collect();
+        sent.sort_unstable();
+        let (median, most_out) = (sent[hosts / 2], sent[hosts - 1]);
+        let most_in = world.hosts.iter().map(|host| host.control_bytes_in).max().unwrap();
         let planning = world.planning_time.as_secs_f64() * 1000.0;
-        let share = row_bytes(&world.meter) as f64 / lacked as f64;
+        let share = row_bytes(&world.meter) as f64 / lacked.iter().sum::<u64>() as f64;
         println!(
-            "{hosts:5} {plans:6} {planning:12.1} {follower:24} {leader:10} {share:12.3} {took:8.2}"
+            "{hosts:5} {planning:12.1} {median:26} {most_out:9} {most_in:9} {share:12.3} {took:8.2}"
         );
-        let each = control_bytes / hosts;
-        if let Some((fewer, before)) = last.replace((hosts, each)) {
-            assert!(each * fewer <= before * hosts, "{before} at {fewer}, {each} at {hosts}");
+        let each = [most_out, most_in].map(|bytes| bytes / hosts as u64);
+        for (now, before) in each.into_iter().zip(*first.get_or_insert(each)) {
+            assert!(now <= before * 11 / 10, "{before} bytes for each host became {now}");
         }
     }
 }

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use potluck_protocol::HostId;
 use potluck_protocol::limits::MAX_FRAME_BYTES;
 use potluck_protocol::node::{Action, Config, Event, Node};
-use potluck_protocol::wire::{Card, Transport};
+use potluck_protocol::wire::Card;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
@@ -87,14 +87,15 @@ fn lies_cause_no_panic_and_take_bounded_memory() {
 /// An empty item is two bytes on the wire and up to 300 in memory.
 #[test]
 fn long_lists_of_empty_items_are_refused_before_they_are_decoded() {
-    let lists: [&[u64]; 10] = [
+    let lists: [&[u64]; 11] = [
         &[2, 2],
         &[3, 2],
         &[4, 4, 4],
-        &[5, 6, 3],
-        &[5, 6, 4],
-        &[5, 6, 5],
+        &[4, 6],
+        &[5, 6, 1],
+        &[5, 6, 2],
         &[5, 8, 1],
+        &[5, 11, 3],
         &[6, 2, 1],
         &[6, 3, 1],
         &[6, 5, 1],
@@ -104,9 +105,8 @@ fn long_lists_of_empty_items_are_refused_before_they_are_decoded() {
         let items = nest(&[*list], Vec::new()).repeat(MAX_FRAME_BYTES / 2 - 20);
         let bytes = Bytes::from(nest(outer, items));
         let card = Card::new(HostId(1), "h1", ([192, 0, 2, 1], 7400).into(), 7401);
-        let (transport, now) = (Transport::Auto, Instant::now());
-        let config = Config { card, cost: 1.0, transport, quorum: None, watching: false, seed: 1 };
-        let mut node = Node::new(config, now);
+        let now = Instant::now();
+        let mut node = Node::new(Config::new(card, 1), now);
         let event = Event::Frame { from: HostId(2), bytes };
         let peak = allocation_counter::measure(|| node.handle_event(now, event)).bytes_max;
         assert!(peak < MAX_FRAME_BYTES as u64, "{path:?} took {peak} bytes");

@@ -52,6 +52,7 @@ pub fn cluster(seed: u64) -> World {
     let hosts = *[2, 3, 3, 3, 4, 4, 4, 5, 5, 6, 9].choose(random).unwrap();
     let mut world = World::new(seed, *shapes.choose(random).unwrap(), hosts);
     world.discovery = *[Discovery::Listed, Discovery::Nearby].choose(random).unwrap();
+    world.fan_out = *[None, None, Some(1), Some(2)].choose(random).unwrap();
     world.rewire(|network, random| network.has_group = random.random_ratio(4, 5));
     let transports = [Transport::Auto, Transport::Auto, Transport::Group, Transport::Quic];
     let (usual, is_mixed) = (*transports.choose(random).unwrap(), random.random_ratio(1, 5));

@@ -4,7 +4,9 @@ use bytes::Bytes;
 
 use crate::layout::Layout;
 use crate::limits::{MAX_DECODED_BYTES, MAX_HOSTS, MAX_UNKNOWNS, PACKET_BYTES};
-use crate::wire::{Assignment, Chunk, ChunkKey, Generation, Malformed, RowHeader, require};
+use crate::wire::{
+    Assignment, Chunk, ChunkKey, Generation, Holdings, Malformed, Outline, RowHeader, require,
+};
 use crate::{HostId, bitmap};
 
 /// Keeps a row's header small enough for the row to fit its limit.
@@ -45,17 +47,16 @@ impl Brief {
     pub(crate) fn new(
         me: HostId,
         round: u64,
-        offered: &[Chunk],
-        held: &Bytes,
-        wanted: &Bytes,
-        assignment: Assignment,
+        offered: Vec<Chunk>,
+        Holdings { held, wanted }: Holdings,
+        Outline { hosts, packet_bytes, runs, .. }: &Outline,
+        Assignment { generations, sends }: Assignment,
     ) -> Result<Self, Malformed> {
-        let Assignment { hosts, packet_bytes, runs, generations, sends, .. } = assignment;
         require(hosts.len() <= MAX_HOSTS, "too many hosts in a round")?;
-        require(PACKET_BYTES.contains(&packet_bytes), "an impossible packet size")?;
+        require(PACKET_BYTES.contains(packet_bytes), "an impossible packet size")?;
         let position = hosts.iter().position(|&host| host == me.0);
         let position = position.ok_or_else(|| Malformed("another host's assignment".into()))?;
-        let layout = Layout::new(offered, &runs, packet_bytes)
+        let layout = Layout::new(&offered, runs, *packet_bytes)
             .ok_or_else(|| Malformed("an assignment does not match its offer".into()))?;
 
         let mut decoded_bytes = 0;
@@ -78,7 +79,6 @@ impl Brief {
             Ok(Send { by_group: receivers(false), direct: receivers(true), header })
         });
         let sends = sends.collect::<Result<_, Malformed>>()?;
-        let (offered, held, wanted) = (offered.to_vec(), held.clone(), wanted.clone());
         let hosts = hosts.len();
         Ok(Self { round, position, hosts, offered, held, wanted, layout, generations, sends })
     }

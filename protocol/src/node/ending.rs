@@ -43,7 +43,7 @@ impl Node {
             names => Outcome::Incomplete(names.to_vec()),
         };
         let (serial, deadline) = (verdict.serial, self.now + FAREWELL);
-        let informed = Some(from.into_iter().collect());
+        let informed = Some(from.into_iter().chain([HostId(bulletin.leader)]).collect());
         self.ending = Some(Ending { outcome, serial, deadline, informed });
         if !bulletin.final_roster.is_empty() {
             self.tree
@@ -66,19 +66,25 @@ impl Node {
         }
     }
 
-    /// A host that is changing parents is nobody's child, so every neighbour is told.
+    /// A host that is changing parents is nobody's child, so every neighbour is told, unless the
+    /// verdict is on its way to it down the tree.
     pub(super) fn take_leave(&mut self) {
         self.flush_tree();
         let Some(mut ending) = self.ending.take() else { return };
+        let has_seen = |member: &Member| member.seen_verdict == ending.serial;
+        let is_overdue = self.now >= ending.deadline;
         if let Some(informed) = &mut ending.informed {
+            let below = self.tree.members();
             informed.extend(self.election.children());
-            let rest: Vec<_> = self.election.neighbours().filter(|&h| informed.insert(h)).collect();
+            informed.extend(below.iter().filter(|(_, m)| has_seen(m)).map(|(&host, _)| host));
+            let is_due = |host: &HostId| is_overdue || !below.contains_key(host);
+            let rest: Vec<_> =
+                self.election.neighbours().filter(is_due).filter(|&h| informed.insert(h)).collect();
             for host in rest {
                 self.send(host, frame::Body::Bulletin(self.with_roster(self.tree.bulletin())));
             }
         }
-        let has_seen = |member: &Member| member.seen_verdict == ending.serial;
-        if self.now >= ending.deadline || self.tree.members().values().all(has_seen) {
+        if is_overdue || self.tree.members().values().all(has_seen) {
             self.has_finished = true;
             self.actions.push_back(Action::Finish(ending.outcome.clone()));
         }

@@ -35,7 +35,7 @@ impl Node {
             Event::LinkUp { host, address } => {
                 self.dialer.learn(address, Some(host));
                 self.unreachable.remove(&host);
-                self.election.add_neighbour(host);
+                self.election.add_neighbour(now, host, address);
                 self.catalogue.add_peer(host);
             }
             Event::LinkDown { host } => {
@@ -90,7 +90,8 @@ impl Node {
         let Frame { body } = decode(bytes, MAX_FRAME_BYTES)?;
         match body.ok_or_else(|| Malformed("a message of an unknown kind".into()))? {
             frame::Body::Route(route) => {
-                require(route.rank.len() <= 18, "an impossible rank")?;
+                let addresses = route.referral.iter().map(|to| &to.address).chain([&route.rank]);
+                require(addresses.map(Bytes::len).all(|len| len <= 18), "an impossible address")?;
                 self.election.handle_route(from, route);
                 self.reroute();
             }
@@ -168,6 +169,9 @@ impl Node {
             Some(order::Body::Call(_)) => self.follower.handle_call(self.now, order.round),
             Some(order::Body::Offer(offer)) => {
                 self.follower.handle_offer(self.now, order.round, &offer)?
+            }
+            Some(order::Body::Outline(outline)) => {
+                self.follower.handle_outline(order.round, outline)
             }
             Some(order::Body::Assignment(assignment)) => {
                 let is_everyone_here = self.has_quorum();

@@ -11,6 +11,9 @@ use crate::folder::{FolderEvent, FolderRequest, FolderSummary};
 use crate::schedule::{Schedule, Snapshot};
 use crate::wire::{Card, Malformed, Member, Totals, Transport};
 
+/// Two levels of this many hold the largest cluster.
+const FAN_OUT: usize = 16;
+
 /// How a node takes part.
 #[derive(Clone, Debug)]
 pub struct Config {
@@ -26,6 +29,16 @@ pub struct Config {
     pub watching: bool,
     /// Fresh randomness.
     pub seed: u64,
+    /// The neighbours that it serves directly. It refers later ones to these.
+    pub fan_out: usize,
+}
+
+impl Config {
+    /// A host that runs for good, at the usual cost, on whichever carrier is better.
+    pub fn new(card: Card, seed: u64) -> Self {
+        let (transport, fan_out) = (Transport::Auto, FAN_OUT);
+        Self { card, cost: 1.0, transport, quorum: None, watching: false, seed, fan_out }
+    }
 }
 
 /// Something that happened. Links are reliable, ordered, and only ever to proven members.

@@ -68,7 +68,7 @@ impl Node {
             now,
             needs_step: true,
             dialer,
-            election: Election::new(me, config.card.address.clone(), now),
+            election: Election::new(me, config.card.address.clone(), config.fan_out, now),
             tree: Tree::default(),
             catalogue: Catalogue::default(),
             follower: Follower::new(me),
@@ -207,50 +207,6 @@ impl Node {
         }
     }
 
-    fn report(&mut self) {
-        let (now, roster) = (self.now, self.tree.roster());
-        let is_cleared = |host, until| now >= until && self.election.is_neighbour(host);
-        self.unreachable
-            .retain(|&host, until| !is_cleared(host, *until) && roster.contains_key(&host));
-        let folder = self.folder.unwrap_or_default();
-        let seen_verdict = match &self.ending {
-            Some(ending) => ending.serial,
-            None => self.bulletin().and_then(|b| b.verdict.as_ref()).map_or(0, |v| v.serial),
-        };
-        let member = Member {
-            card: Some(self.config.card.clone()),
-            revision: 0,
-            leader: self.election.leader().0,
-            parent: self.election.route().parent,
-            moves: self.election.moves(),
-            cost: self.config.cost,
-            transport: self.config.transport.into(),
-            quorum: self.config.quorum.filter(|_| !self.has_started()).unwrap_or(0),
-            catalogue: self.catalogue.root(),
-            complete: folder.complete,
-            hungry: folder.missing_bytes > 0 && self.follower.may_want_more(),
-            committing: folder.committing
-                || (folder.missing_bytes > 0 && self.follower.may_get_further()),
-            stalled: self.follower.is_stalled(),
-            finished_rounds: self.follower.rounds_that(true),
-            failed_rounds: self.follower.rounds_that(false),
-            seen_verdict,
-            watching: self.config.watching,
-            hears: self.reach.iter().map(|host| host.tag()).collect(),
-            links: self.election.neighbours().map(HostId::tag).collect(),
-            unreachable: self.unreachable.keys().map(|host| host.tag()).collect(),
-            rows_handled: self.rows_handled,
-            slow_group_rate: self.slow_group_rate,
-            won_probe: self.won_probe,
-            missing_bytes: folder.missing_bytes,
-            folder_bytes: folder.folder_bytes,
-        };
-        if let Some(member) = self.reporter.step(now, member) {
-            self.tree.set_own(self.me, member);
-            self.needs_step = true;
-        }
-    }
-
     fn has_quorum(&self) -> bool {
         self.config.quorum.is_some_and(|quorum| self.tree.roster().len() >= quorum as usize)
     }
@@ -304,7 +260,10 @@ impl Node {
     }
 
     fn run_dialer(&mut self) {
-        let roster = self.tree.roster();
+        let (roster, referral) = (self.tree.roster(), self.election.referral());
+        if let Some((host, address)) = referral {
+            self.dialer.learn(address, Some(host));
+        }
         let situation = Situation {
             me: self.me,
             members: &|host| roster.contains_key(&host),
@@ -312,6 +271,7 @@ impl Node {
             linked: &|host| self.election.is_neighbour(host),
             doubted: &|host| self.unreachable.contains_key(&host),
             leader: self.election.leader(),
+            referral: referral.map(|(host, _)| host),
             satisfied: self.has_quorum(),
         };
         while let Some(address) = self.dialer.step(self.now, &situation) {

@@ -1,12 +1,79 @@
-//! Paces a host's reports to the leader: what the leader waits for goes at once, and figures later.
+//! A host's reports to the leader: what the leader waits for goes at once, and figures later.
 
 use std::time::{Duration, Instant};
 
+use super::Node;
+use crate::HostId;
 use crate::wire::Member;
 
 /// Neighbours appear one by one as a cluster starts.
 const NEIGHBOURS_DELAY: Duration = Duration::from_millis(40);
 const FIGURES_DELAY: Duration = Duration::from_secs(1);
+
+impl Node {
+    pub(super) fn report(&mut self) {
+        let (now, roster) = (self.now, self.tree.roster());
+        let is_cleared = |host, until| now >= until && self.election.is_neighbour(host);
+        self.unreachable
+            .retain(|&host, until| !is_cleared(host, *until) && roster.contains_key(&host));
+        let folder = self.folder.unwrap_or_default();
+        let seen_verdict = match &self.ending {
+            Some(ending) => ending.serial,
+            None => self.bulletin().and_then(|b| b.verdict.as_ref()).map_or(0, |v| v.serial),
+        };
+        let (hears, hears_all_but) = self.describe_reach();
+        let member = Member {
+            card: Some(self.config.card.clone()),
+            revision: 0,
+            leader: self.election.leader().0,
+            parent: self.election.route().parent,
+            moves: self.election.moves(),
+            cost: self.config.cost,
+            transport: self.config.transport.into(),
+            quorum: self.config.quorum.filter(|_| !self.has_started()).unwrap_or(0),
+            catalogue: self.catalogue.root(),
+            complete: folder.complete,
+            hungry: folder.missing_bytes > 0 && self.follower.may_want_more(),
+            committing: folder.committing
+                || (folder.missing_bytes > 0 && self.follower.may_get_further()),
+            stalled: self.follower.is_stalled(),
+            finished_rounds: self.follower.rounds_that(true),
+            failed_rounds: self.follower.rounds_that(false),
+            seen_verdict,
+            watching: self.config.watching,
+            hears,
+            hears_all_but,
+            links: self.election.neighbours().map(HostId::tag).collect(),
+            unreachable: self.unreachable.keys().map(|host| host.tag()).collect(),
+            rows_handled: self.rows_handled,
+            slow_group_rate: self.slow_group_rate,
+            won_probe: self.won_probe,
+            missing_bytes: folder.missing_bytes,
+            folder_bytes: folder.folder_bytes,
+        };
+        if let Some(member) = self.reporter.step(now, member) {
+            self.tree.set_own(self.me, member);
+            self.needs_step = true;
+        }
+    }
+
+    /// A long list goes as its difference from the roster, or the leader would read one entry for
+    /// each pair of hosts. Until this leader's roster comes, there is nothing to compare with.
+    fn describe_reach(&self) -> (Vec<u32>, bool) {
+        let tags = |hosts: &[HostId]| hosts.iter().map(|host| host.tag()).collect();
+        if self.reach.len() <= self.config.fan_out {
+            return (tags(&self.reach), false);
+        }
+        let roster = self.tree.roster();
+        if self.bulletin().is_none() || !roster.contains_key(&self.me) {
+            return (Vec::new(), false);
+        }
+        let others = roster.keys().filter(|&&host| host != self.me);
+        let (heard, unheard): (Vec<HostId>, Vec<HostId>) =
+            others.partition(|host| self.reach.binary_search(host).is_ok());
+        if unheard.len() < heard.len() { (tags(&unheard), true) } else { (tags(&heard), false) }
+    }
+}
 
 #[derive(Default)]
 pub(super) struct Reporter {
@@ -36,7 +103,8 @@ impl Reporter {
             FIGURES_DELAY
         } else {
             let (hears, links) = (self.sent.hears.clone(), self.sent.links.clone());
-            let is_urgent = Member { hears, links, ..but_for_figures } != self.sent;
+            let hears_all_but = self.sent.hears_all_but;
+            let is_urgent = Member { hears, hears_all_but, links, ..but_for_figures } != self.sent;
             if is_urgent { Duration::ZERO } else { NEIGHBOURS_DELAY }
         };
         self.due = Some(self.due.map_or(now + delay, |due| due.min(now + delay)));

@@ -3,14 +3,12 @@
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
-
 use crate::exchange::{Brief, Job};
 use crate::folder::{FolderRequest, StoreOutcome};
 use crate::limits::{MAX_CHUNK_BYTES, MAX_WANTED_BYTES, MAX_WANTED_CHUNKS};
 use crate::wire::{
-    Advert, Assignment, Chunk, ChunkKey, ChunkList, Holdings, Malformed, Offer, Wants, advert,
-    require,
+    Advert, Assignment, Chunk, ChunkKey, ChunkList, Holdings, Malformed, Offer, Outline, Wants,
+    advert, require,
 };
 use crate::{HostId, bitmap};
 
@@ -41,8 +39,8 @@ struct Round {
     was_offered: bool,
     has_asked: bool,
     offered: Vec<Chunk>,
-    held: Bytes,
-    wanted: Bytes,
+    holdings: Holdings,
+    outline: Option<Outline>,
     /// Chunks that this round is to bring.
     awaited: BTreeSet<ChunkKey>,
     receivers: BTreeSet<HostId>,
@@ -138,7 +136,7 @@ impl Follower {
         let ended: Vec<_> = self.rounds.extract_if(.., |id, _| !live.contains(id)).collect();
         for (round, state) in ended {
             self.outputs.push(Output::Exchange(Job::End { round }));
-            if state.has_asked || !state.wanted.is_empty() {
+            if state.has_asked || !state.holdings.wanted.is_empty() {
                 self.ask_again();
             }
         }
@@ -199,11 +197,13 @@ impl Follower {
         if self.disk_pause.until.is_some() {
             wanted.clear();
         }
-        let (held, wanted) = (bitmap::of(held), bitmap::of(wanted));
-        self.rounds.entry(round).and_modify(|state| {
-            (state.held, state.wanted) = (held.clone(), wanted.clone());
-        });
-        self.answer(round, vec![advert::Body::Holdings(Holdings { held, wanted })]);
+        let holdings = Holdings { held: bitmap::of(held), wanted: bitmap::of(wanted) };
+        self.rounds.entry(round).and_modify(|state| state.holdings = holdings.clone());
+        self.answer(round, vec![advert::Body::Holdings(holdings)]);
+    }
+
+    pub fn handle_outline(&mut self, round: u64, outline: Outline) {
+        self.rounds.entry(round).and_modify(|state| state.outline = Some(outline));
     }
 
     pub fn handle_assignment(
@@ -215,14 +215,14 @@ impl Follower {
     ) -> Result<(), Malformed> {
         let Some(state) = self.rounds.get_mut(&round) else { return Ok(()) };
         let offered = std::mem::take(&mut state.offered);
-        if offered.is_empty() {
+        let Some(outline) = state.outline.take().filter(|_| !offered.is_empty()) else {
             // This host forgot the round while it briefly had no route to the leader.
             state.succeeded = Some(false);
             return Ok(());
-        }
+        };
         state.answer.clear();
-        let unheld = bitmap::items(&state.wanted)
-            .filter(|&index| bitmap::contains(&assignment.unheld, index))
+        let unheld = bitmap::items(&state.holdings.wanted)
+            .filter(|&index| bitmap::contains(&outline.unheld, index))
             .filter_map(|index| Some(offered.get(index)?.key));
         let mut keys = Vec::new();
         for key in unheld.take(MAX_UNHELD.saturating_sub(self.unheld.len())) {
@@ -230,10 +230,10 @@ impl Follower {
                 self.unheld_pause.count = 0;
                 now
             });
-            self.is_in_doubt |= !assignment.is_conclusive;
+            self.is_in_doubt |= !outline.is_conclusive;
             self.unheld.insert(key, since);
             let patience = if is_everyone_here { FIRST_PAUSE } else { ABSENCE };
-            if assignment.is_conclusive && now >= since + patience {
+            if outline.is_conclusive && now >= since + patience {
                 keys.push(key);
             }
         }
@@ -243,8 +243,9 @@ impl Follower {
         if !self.unheld.is_empty() {
             self.unheld_pause.begin(now);
         }
-        self.has_asked_for_all &= !assignment.deferred;
-        let brief = Brief::new(self.me, round, &offered, &state.held, &state.wanted, assignment)?;
+        self.has_asked_for_all &= !outline.deferred;
+        let holdings = state.holdings.clone();
+        let brief = Brief::new(self.me, round, offered, holdings, &outline, assignment)?;
         state.awaited = brief.awaited().collect();
         state.receivers = brief.receivers().collect();
         self.outputs.push(Output::Exchange(Job::Start(Box::new(brief))));
@@ -320,13 +321,13 @@ mod tests {
     use super::*;
 
     /// Has set one chunk aside in round 1, and has been called to round 2.
-    fn listing_wants(assignment: Assignment) -> Follower {
+    fn listing_wants((outline, assignment): (Outline, Assignment)) -> Follower {
         let (mut follower, now) = (Follower::new(HostId(1)), Instant::now());
         let chunks = Some(ChunkList::of(&[Chunk { key: [7; 16], len: 9 }]));
         follower.track(&[1, 2]);
         follower.handle_offer(now, 1, &Offer { chunks, reread: false }).unwrap();
         follower.handle_holdings(1, Vec::new(), vec![0]);
-        let assignment = Assignment { hosts: vec![1], packet_bytes: 1024, ..assignment };
+        follower.handle_outline(1, Outline { hosts: vec![1], packet_bytes: 1024, ..outline });
         follower.handle_assignment(now, 1, assignment, false).unwrap();
         follower.handle_call(now, 2);
         follower
@@ -337,8 +338,11 @@ mod tests {
         let mut follower = Follower::new(HostId(1));
         follower.track(&[1]);
         let runs = vec![crate::wire::Run { chunks: vec![0] }];
-        let assignment =
-            Assignment { hosts: vec![1], packet_bytes: 1024, runs, ..Assignment::default() };
+        follower.handle_outline(
+            1,
+            Outline { hosts: vec![1], packet_bytes: 1024, runs, ..Outline::default() },
+        );
+        let assignment = Assignment::default();
         assert_eq!(follower.handle_assignment(Instant::now(), 1, assignment, false), Ok(()));
         assert_eq!(follower.rounds_that(false), [1]);
     }
@@ -346,14 +350,15 @@ mod tests {
     #[test]
     fn a_list_that_was_overtaken_does_not_count_as_asking_for_everything() {
         use crate::wire::{Generation, Run};
-        let unheld = Assignment { unheld: bitmap::of([0]), ..Assignment::default() };
-        let promised = Assignment {
-            runs: vec![Run { chunks: vec![0] }],
-            generations: vec![Generation { id: 1, unknowns: vec![0] }],
-            ..Assignment::default()
-        };
-        let wants_more_after = |assignment: &Assignment, event: fn(&mut Follower)| {
-            let mut follower = listing_wants(assignment.clone());
+        let unheld =
+            (Outline { unheld: bitmap::of([0]), ..Outline::default() }, Assignment::default());
+        let generations = vec![Generation { id: 1, unknowns: vec![0] }];
+        let promised = (
+            Outline { runs: vec![Run { chunks: vec![0] }], ..Outline::default() },
+            Assignment { generations, sends: Vec::new() },
+        );
+        let wants_more_after = |part: &(Outline, Assignment), event: fn(&mut Follower)| {
+            let mut follower = listing_wants(part.clone());
             event(&mut follower);
             follower.handle_wants(2, &[]);
             follower.may_want_more()

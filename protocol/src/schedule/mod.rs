@@ -11,7 +11,7 @@ use std::collections::BTreeSet;
 use self::draft::Draft;
 use self::topology::Topology;
 use crate::layout::Layout;
-use crate::wire::{Assignment, Chunk, Holdings, Member, Run};
+use crate::wire::{Assignment, Chunk, Holdings, Member, Outline, Run};
 use crate::{HostId, bitmap};
 
 #[derive(Debug)]
@@ -36,6 +36,8 @@ pub struct Snapshot {
 #[derive(Debug)]
 pub struct Schedule {
     pub(crate) round: u64,
+    /// Each with the hosts that get it. Those with nothing to do are spared the runs.
+    pub(crate) outlines: Vec<(Vec<HostId>, Outline)>,
     pub(crate) assignments: Vec<(HostId, Assignment)>,
     /// The hosts whose reports end the round.
     pub(crate) receivers: BTreeSet<HostId>,
@@ -57,6 +59,7 @@ impl Snapshot {
             .expect("the selection names each offered chunk at most once");
         let mut schedule = Schedule {
             round: self.round,
+            outlines: Vec::new(),
             assignments: Vec::new(),
             receivers: BTreeSet::new(),
             chunks: Vec::new(),
@@ -73,32 +76,31 @@ impl Snapshot {
             let chunks = class.chunks.iter().map(|&chunk| self.chunks[chunk as usize]);
             schedule.chunks.extend(chunks.map(|chunk| (chunk, class.wanters.len() as u32)));
         }
-        let is_conclusive =
-            self.has_every_member && (topology.is_routed || topology.islands.len() == 1);
-        let (ids, unheld) = (self.hosts.iter().map(|h| h.id.0), bitmap::of(selection.unheld));
+        let outline = Outline {
+            hosts: self.hosts.iter().map(|host| host.id.0).collect(),
+            packet_bytes,
+            runs: Vec::new(),
+            unheld: bitmap::of(selection.unheld),
+            deferred: selection.deferred,
+            is_conclusive: self.has_every_member
+                && (topology.is_routed || topology.islands.len() == 1),
+        };
+        let (mut busy, mut idle) = (Vec::new(), Vec::new());
         for (host, part) in self.hosts.iter().zip(draft.assignments) {
             if !part.generations.is_empty() {
                 schedule.receivers.insert(host.id);
             }
-            let is_idle = part.generations.is_empty() && part.sends.is_empty();
-            let assignment = Assignment {
-                hosts: ids.clone().collect(),
-                packet_bytes,
-                runs: if is_idle { Vec::new() } else { runs.clone() },
-                unheld: unheld.clone(),
-                deferred: selection.deferred,
-                is_conclusive,
-                ..part
-            };
-            schedule.assignments.push((host.id, assignment));
+            if part == Assignment::default() { &mut idle } else { &mut busy }.push(host.id);
+            schedule.assignments.push((host.id, part));
         }
+        schedule.outlines = vec![(busy, Outline { runs, ..outline.clone() }), (idle, outline)];
         tracing::debug!(
             islands = topology.islands.len(),
             is_routed = topology.is_routed,
             is_mesh = topology.islands.iter().any(|island| island.links.is_some()),
             packet_bytes,
             packets = layout.packets(),
-            classes = runs.len(),
+            classes = selection.classes.len(),
             planned_bytes = schedule.planned_bytes,
             "planned a round"
         );

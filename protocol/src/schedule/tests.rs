@@ -84,13 +84,20 @@ impl Case {
             let keys = bitmap::items(bits).map(|index| chunks[index].key);
             Disk(keys.map(|key| (key, self.whole.0[&key].clone())).collect())
         };
-        let mut hosts = Vec::new();
-        for (host, (_, assignment)) in
-            self.snapshot.hosts.iter().zip(self.snapshot.plan().assignments)
-        {
-            let Holdings { held, wanted } = &host.holdings;
-            let brief = Brief::new(host.id, round, chunks, held, wanted, assignment).unwrap();
-            let (mut exchange, mut disk) = (Exchange::default(), part(held));
+        let (mut hosts, schedule) = (Vec::new(), self.snapshot.plan());
+        for (host, (_, assignment)) in self.snapshot.hosts.iter().zip(schedule.assignments) {
+            let (_, outline) =
+                schedule.outlines.iter().find(|(to, _)| to.contains(&host.id)).unwrap();
+            let brief = Brief::new(
+                host.id,
+                round,
+                chunks.clone(),
+                host.holdings.clone(),
+                outline,
+                assignment,
+            )
+            .unwrap();
+            let (mut exchange, mut disk) = (Exchange::default(), part(&host.holdings.held));
             exchange.handle_job(Job::Expect { round }, &mut disk);
             exchange.handle_job(Job::Start(Box::new(brief)), &mut disk);
             hosts.push((exchange, disk));
@@ -208,6 +215,6 @@ fn chunks_that_nobody_holds_are_named_and_left_out() {
         *wanted = bitmap::of(bitmap::items(wanted).chain([9]));
     }
     let schedule = case.snapshot.plan();
-    assert_eq!(bitmap::items(&schedule.assignments[1].1.unheld).collect::<Vec<_>>(), [9]);
+    assert_eq!(bitmap::items(&schedule.outlines[0].1.unheld).collect::<Vec<_>>(), [9]);
     assert!(schedule.chunks.iter().all(|(chunk, _)| chunk.key != [9; 16]));
 }

@@ -1,8 +1,7 @@
 //! Splits a round's hosts into islands: sets that can run one coded exchange.
 
-use std::collections::BTreeMap;
-
 use super::Participant;
+use crate::HostId;
 use crate::wire::{Member, Transport};
 
 /// An island of a routed network with this share of its pairs in reach is planned as one hop,
@@ -29,12 +28,12 @@ type Relation = Vec<Vec<bool>>;
 
 impl Topology {
     pub fn of(hosts: &[Participant]) -> Self {
-        let in_reach = relation(hosts, |member| &member.hears, true);
-        let linked = relation(hosts, |member| &member.links, true);
-        let unreachable = relation(hosts, |member| &member.unreachable, false);
+        let in_reach = mutual(hosts, Member::reaches);
+        let linked = mutual(hosts, |member, other| member.links.contains(&other.tag()));
+        let is_present = |tag: &u32| hosts.iter().any(|host| host.id.tag() == *tag);
         let members = || hosts.iter().map(|host| &host.member);
-        let is_routed = members().all(|m| m.parent.is_none_or(|parent| parent == m.leader))
-            && !unreachable.iter().flatten().any(|&pair| pair);
+        let is_routed =
+            members().all(|m| m.is_linked_to_leader() && !m.unreachable.iter().any(is_present));
         let always_code = members().all(|member| member.transport() != Transport::Auto);
 
         let mut usable = in_reach.clone();
@@ -61,21 +60,12 @@ impl Topology {
     }
 }
 
-/// Pairs in which both hosts, or with `mutual` off either host, list the other.
-fn relation(hosts: &[Participant], list: fn(&Member) -> &[u32], mutual: bool) -> Relation {
-    let by_tag: BTreeMap<u32, usize> =
-        hosts.iter().enumerate().map(|(index, host)| (host.id.tag(), index)).collect();
-    let mut lists = vec![vec![false; hosts.len()]; hosts.len()];
-    for (row, host) in lists.iter_mut().zip(hosts) {
-        for &other in list(&host.member).iter().filter_map(|tag| by_tag.get(tag)) {
-            row[other] = true;
-        }
-    }
-    let pair = |a: usize, b: usize| match mutual {
-        true => lists[a][b] && lists[b][a],
-        false => lists[a][b] || lists[b][a],
+/// Pairs in which each host names the other.
+fn mutual(hosts: &[Participant], names: fn(&Member, HostId) -> bool) -> Relation {
+    let pair = |a: &Participant, b: &Participant| {
+        a.id != b.id && names(&a.member, b.id) && names(&b.member, a.id)
     };
-    (0..hosts.len()).map(|a| (0..hosts.len()).map(|b| pair(a, b)).collect()).collect()
+    hosts.iter().map(|a| hosts.iter().map(|b| pair(a, b)).collect()).collect()
 }
 
 fn components(relation: &Relation) -> Vec<Vec<usize>> {

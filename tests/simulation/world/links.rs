@@ -218,6 +218,7 @@ impl World {
         let len = 4 + bytes.len() as u64;
         self.meter.control_bytes += len;
         self.hosts[host_of(from)].control_bytes += len;
+        self.hosts[host_of(to)].control_bytes_in += len;
         if self.is_traced {
             let message = M::decode(bytes).expect("a node sends what it can read");
             self.trace(host_of(from), format_args!("to h{}: {len} {message:?}", host_of(to)));

@@ -95,6 +95,8 @@ pub struct Host {
     pub outcome: Option<Outcome>,
     /// Bytes of frames and adverts that it sent.
     pub control_bytes: u64,
+    /// And that were sent to it.
+    pub control_bytes_in: u64,
     sending_until: Duration,
     receiving_until: Duration,
     process: Option<Box<Process>>,
@@ -133,6 +135,8 @@ pub struct World {
     pub hosts: Vec<Host>,
     pub weather: Weather,
     pub discovery: Discovery,
+    /// In place of the usual, so that small clusters get the trees of large ones.
+    pub fan_out: Option<usize>,
     pub meter: Meter,
     /// Real time spent in the planner. Nothing in the simulation depends on it.
     pub planning_time: Duration,
@@ -164,6 +168,7 @@ impl World {
             skew: Duration::ZERO,
             outcome: None,
             control_bytes: 0,
+            control_bytes_in: 0,
             sending_until: Duration::ZERO,
             receiving_until: Duration::ZERO,
             process: None,
@@ -175,6 +180,7 @@ impl World {
             hosts: (0..hosts).map(host).collect(),
             weather: Weather::FAIR,
             discovery: Discovery::Listed,
+            fan_out: None,
             meter: Meter::default(),
             planning_time: Duration::ZERO,
             tamper: None,

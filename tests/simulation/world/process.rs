@@ -50,13 +50,15 @@ impl World {
             Err(error) => return self.trace(host, format_args!("cannot start: {error}")),
         };
         let id = HostId(self.random.random::<u64>() & !(0xff << 32) | (host as u64) << 32);
+        let card = Card::new(id, &format!("h{host}"), address_of(host), 7401);
+        let usual = Config::new(card, self.random.random());
         let config = Config {
-            card: Card::new(id, &format!("h{host}"), address_of(host), 7401),
             cost: machine.cost,
             transport: machine.transport,
             quorum: machine.quorum,
             watching: host == 1,
-            seed: self.random.random(),
+            fan_out: self.fan_out.unwrap_or(usual.fan_out),
+            ..usual
         };
         machine.process = Some(Box::new(Process {
             id,

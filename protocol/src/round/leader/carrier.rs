@@ -61,10 +61,9 @@ impl CarrierChoice {
         round: Option<(u64, f64)>,
     ) -> Option<Step> {
         let decided = |avoid_group| State::Decided { avoid_group, until: now + RESULT_LASTS };
-        let may_choose = members.values().all(|member| {
-            member.transport() == Transport::Auto
-                && member.parent.is_none_or(|p| p == member.leader)
-        });
+        let may_choose = members
+            .values()
+            .all(|member| member.transport() == Transport::Auto && member.is_linked_to_leader());
         let slow = members.iter().filter(|(_, member)| member.slow_group_rate > 0);
         let slow = slow.max_by_key(|(_, member)| member.slow_group_rate).filter(|_| may_choose);
         match (self.state, slow.zip(round)) {
@@ -83,7 +82,7 @@ impl CarrierChoice {
             (State::Slow { since }, Some(_)) if now < since + SLOW_FOR => {}
             (State::Slow { .. }, Some(((&host, member), (serial, gain)))) => {
                 self.state = State::Racing { host, serial, until: now + ANSWER_WITHIN };
-                let target = members.keys().find(|other| member.hears.contains(&other.tag()))?;
+                let target = members.keys().find(|&&other| member.reaches(other))?;
                 let needed = member.slow_group_rate as f64 * gain.max(1.0) * MARGIN;
                 let bytes = (needed * BURST_SECONDS).clamp(BURST_BYTES.0, BURST_BYTES.1);
                 let within_ms = (1000.0 * bytes / needed) as u32;

@@ -132,6 +132,10 @@ impl Leader {
         if schedule.chunks.is_empty() {
             self.timing.back_off(now);
         }
+        for (to, outline) in schedule.outlines {
+            let body = order::Body::Outline(outline);
+            self.outputs.push(Output::Order { to, round: survey.id, body });
+        }
         for (host, assignment) in schedule.assignments {
             let body = order::Body::Assignment(assignment);
             self.outputs.push(Output::Order { to: vec![host], round: survey.id, body });
@@ -304,7 +308,7 @@ impl Leader {
                             }
                             let mut member = members[&id].clone();
                             if self.carrier.avoids_group() {
-                                member.hears.clear();
+                                (member.hears, member.hears_all_but) = (Vec::new(), false);
                             }
                             Participant { id, member, holdings }
                         })

@@ -93,7 +93,7 @@ impl Timing {
         let lightest = *hungry().map(|(_, load)| load).min()?;
         let busy: BTreeSet<HostId> =
             loads.iter().filter(|(_, load)| **load >= PIPELINE).map(|(host, _)| *host).collect();
-        let is_star = members.values().all(|m| m.parent.is_none_or(|parent| parent == m.leader));
+        let is_routed = members.values().all(|member| member.is_linked_to_leader());
         let hungry_since = *self.hungry_since.get_or_insert(now);
         self.starving_since = (lightest == 0).then(|| self.starving_since.unwrap_or(now));
 
@@ -101,7 +101,7 @@ impl Timing {
         if !busy.is_empty() {
             let wait = if busy.is_subset(&self.left_out) { Duration::ZERO } else { STARVATION };
             // In a mesh the slow host is a relay, which must decode every round.
-            start = start.max(self.starving_since.filter(|_| is_star)? + wait);
+            start = start.max(self.starving_since.filter(|_| is_routed)? + wait);
         }
         let mut awake = members.clone();
         awake.retain(|_, member| !member.stalled);
@@ -109,12 +109,13 @@ impl Timing {
             let patience = if self.has_begun { AGREEMENT } else { FIRST_AGREEMENT };
             start = start.max(hungry_since + patience);
         }
-        let hears_all = |member: &&crate::wire::Member| member.hears.len() + 1 >= members.len();
-        if !members.values().all(hears_all) {
+        let others = members.len() - 1;
+        let least_reach = members.values().map(|member| member.reach_count(others)).min()?;
+        if least_reach < others {
             if members.values().any(|member| member.transport() != Transport::Quic) {
                 start = start.max(self.last_join + PROBING);
             }
-            if !is_star && members.values().any(|member| member.hears.is_empty()) {
+            if !is_routed && least_reach == 0 {
                 start = start.max(self.last_join + DIALING);
             }
         }

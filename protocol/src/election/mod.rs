@@ -3,15 +3,21 @@
 //! Each host tells its neighbours its best route to a leader. The higher term wins, then the
 //! lower address. A host that loses its route stands again with term 0, so it cannot unseat anyone.
 
+mod seats;
+#[cfg(test)]
+mod tests;
+
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
+use std::net::SocketAddr;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
-use crate::HostId;
+use self::seats::Seats;
 use crate::limits::MAX_HOSTS;
-use crate::wire::Route;
+use crate::wire::{Referral, Route};
+use crate::{HostId, decode_address};
 
 const BEAT: Duration = Duration::from_secs(2);
 const LEASE: Duration = Duration::from_secs(7);
@@ -21,6 +27,9 @@ const PROBATION: Duration = Duration::from_secs(1);
 /// Stale routes to a leader have died out by then.
 const FORGET_LEADER: Duration = Duration::from_secs(60);
 
+/// How long a host with no other route tries a referral. In a mesh it may be out of reach.
+const REFERRAL_PATIENCE: Duration = Duration::from_secs(2);
+
 /// The best route that this host has had to one leader. Accepting only newer or shorter routes
 /// keeps the tree free of loops, as in Babel (RFC 8966).
 struct Mark {
@@ -29,8 +38,10 @@ struct Mark {
     renewed: Instant,
 }
 
-#[derive(Default)]
 struct Neighbour {
+    linked_at: Instant,
+    /// Where this host sends it instead.
+    referral: Option<Referral>,
     heard: Option<Route>,
     told: Option<Route>,
 }
@@ -40,6 +51,9 @@ pub(crate) struct Election {
     rank: Bytes,
     route: Route,
     neighbours: BTreeMap<HostId, Neighbour>,
+    seats: Seats,
+    /// The referral that is being tried, and until when.
+    trying: Option<(Referral, Instant)>,
     marks: BTreeMap<u64, Mark>,
     highest_term: u64,
     own_beat: u64,
@@ -49,12 +63,14 @@ pub(crate) struct Election {
 }
 
 impl Election {
-    pub fn new(me: HostId, rank: Bytes, now: Instant) -> Self {
+    pub fn new(me: HostId, rank: Bytes, fan_out: usize, now: Instant) -> Self {
         Self {
             me,
             route: Route { leader: me.0, rank: rank.clone(), ..Route::default() },
             rank,
             neighbours: BTreeMap::new(),
+            seats: Seats::new(fan_out),
+            trying: None,
             marks: BTreeMap::new(),
             highest_term: 0,
             own_beat: 0,
@@ -96,16 +112,26 @@ impl Election {
             .map(|(&host, _)| host)
     }
 
+    /// The host to dial, while the best route is on offer only by way of it.
+    pub fn referral(&self) -> Option<(HostId, SocketAddr)> {
+        let (Referral { host, address }, _) = self.trying.as_ref()?;
+        Some((HostId(*host), decode_address(address)?))
+    }
+
     pub fn set_rank(&mut self, rank: Bytes) {
         self.rank = rank;
     }
 
-    pub fn add_neighbour(&mut self, host: HostId) {
-        self.neighbours.entry(host).or_default();
+    pub fn add_neighbour(&mut self, now: Instant, host: HostId, address: SocketAddr) {
+        self.neighbours.entry(host).or_insert_with(|| {
+            let referral = self.seats.seat_or_refer(host, address);
+            Neighbour { linked_at: now, referral, heard: None, told: None }
+        });
     }
 
     pub fn remove_neighbour(&mut self, host: HostId) {
         self.neighbours.remove(&host);
+        self.seats.vacate(host);
     }
 
     pub fn handle_route(&mut self, from: HostId, route: Route) {
@@ -119,7 +145,13 @@ impl Election {
     pub fn step(&mut self, now: Instant) -> Vec<(HostId, Route)> {
         self.marks.retain(|_, mark| now < mark.renewed + FORGET_LEADER);
         let before = (self.leader(), self.parent());
-        match self.best_route(now) {
+        let best = self.best_route(now, |_| true);
+        self.trying = best.as_ref().and_then(|(host, route)| self.trial(now, *host, route));
+        let best = match self.trying {
+            Some(_) => self.best_route(now, |(host, route)| self.trial(now, host, route).is_none()),
+            None => best,
+        };
+        match best {
             Some((parent, route)) => self.follow(now, parent, route),
             None => self.lead(now),
         }
@@ -133,17 +165,26 @@ impl Election {
             }
             if neighbour.told.as_ref() != Some(&route) {
                 neighbour.told = Some(self.route.clone());
-                sends.push((host, self.route.clone()));
+                let referral = neighbour.referral.clone();
+                sends.push((host, Route { referral, ..self.route.clone() }));
             }
         }
         sends
     }
 
     pub fn deadline(&self) -> Instant {
-        match self.marks.get(&self.route.leader) {
+        let due = match self.marks.get(&self.route.leader) {
             Some(mark) => mark.renewed + LEASE,
             None => self.seat_at.map_or(self.next_beat, |seat| seat.min(self.next_beat)),
-        }
+        };
+        self.trying.as_ref().map_or(due, |(_, until)| due.min(*until))
+    }
+
+    /// The referral to try before taking `route`. A host never gives up its leader to try one.
+    fn trial(&self, now: Instant, from: HostId, route: &Route) -> Option<(Referral, Instant)> {
+        let until = self.neighbours.get(&from)?.linked_at + REFERRAL_PATIENCE;
+        let is_worth_it = now < until && route.leader != self.route.leader;
+        Some((route.referral.clone().filter(|_| is_worth_it)?, until))
     }
 
     fn is_usable(&self, now: Instant, route: &Route) -> bool {
@@ -159,11 +200,15 @@ impl Election {
             && self.marks.get(&route.leader).is_none_or(improves)
     }
 
-    fn best_route(&self, now: Instant) -> Option<(HostId, Route)> {
+    fn best_route(
+        &self,
+        now: Instant,
+        is_allowed: impl Fn((HostId, &Route)) -> bool,
+    ) -> Option<(HostId, Route)> {
         let usable = || {
             (self.neighbours.iter())
                 .filter_map(|(&host, neighbour)| Some((host, neighbour.heard.as_ref()?)))
-                .filter(|(_, route)| self.is_usable(now, route))
+                .filter(|&(host, route)| self.is_usable(now, route) && is_allowed((host, route)))
         };
         let best = usable().map(|(_, route)| precedence(route)).max()?;
         let own_term = if self.route.parent.is_none() { self.route.term } else { 0 };
@@ -173,7 +218,9 @@ impl Election {
         let (_, Reverse((_, leader))) = best;
         usable()
             .filter(|(_, route)| route.leader == leader)
-            .min_by_key(|&(host, route)| (route.depth, Some(host) != self.parent()))
+            .min_by_key(|&(host, route)| {
+                (route.referral.is_some(), route.depth, Some(host) != self.parent())
+            })
             .map(|(host, route)| (host, route.clone()))
     }
 
@@ -184,7 +231,7 @@ impl Election {
             *mark = Mark { beat, depth, renewed: now };
         }
         mark.depth = mark.depth.min(depth);
-        self.route = Route { depth, parent: Some(parent.0), ..route };
+        self.route = Route { depth, parent: Some(parent.0), referral: None, ..route };
         self.seat_at = None;
     }
 
@@ -201,80 +248,10 @@ impl Election {
             self.next_beat = now + BEAT;
         }
         let (leader, rank, beat) = (self.me.0, self.rank.clone(), self.own_beat);
-        self.route = Route { leader, term, rank, beat, depth: 0, parent: None };
+        self.route = Route { leader, term, rank, beat, ..Route::default() };
     }
 }
 
 fn precedence(route: &Route) -> (u64, Reverse<(&Bytes, u64)>) {
     (route.term, Reverse((&route.rank, route.leader)))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    struct Hosts {
-        now: Instant,
-        all: BTreeMap<HostId, Election>,
-    }
-
-    impl Hosts {
-        fn linked(links: &[(u64, u64)]) -> Self {
-            let mut hosts = Self { now: Instant::now(), all: BTreeMap::new() };
-            links.iter().for_each(|&(a, b)| hosts.link(a, b));
-            hosts
-        }
-
-        fn link(&mut self, a: u64, b: u64) {
-            for (host, other) in [(a, b), (b, a)] {
-                let fresh = Election::new(HostId(host), vec![host as u8].into(), self.now);
-                self.all.entry(HostId(host)).or_insert(fresh).add_neighbour(HostId(other));
-            }
-        }
-
-        fn run(&mut self, seconds: u32) {
-            for _ in 0..seconds * 20 {
-                self.now += Duration::from_millis(50);
-                for from in self.all.keys().copied().collect::<Vec<_>>() {
-                    for (to, route) in self.all.get_mut(&from).unwrap().step(self.now) {
-                        self.all.entry(to).and_modify(|host| host.handle_route(from, route));
-                    }
-                }
-            }
-        }
-
-        fn leaders(&self) -> Vec<u64> {
-            self.all.values().map(|host| host.leader().0).collect()
-        }
-    }
-
-    #[test]
-    fn the_lowest_rank_leads_over_shortest_paths() {
-        let mut ring = Hosts::linked(&[(1, 2), (2, 3), (3, 4), (4, 5), (5, 1)]);
-        ring.run(20);
-        assert_eq!(ring.leaders(), [1; 5]);
-        let depths: Vec<u32> = ring.all.values().map(|host| host.route.depth).collect();
-        assert_eq!(depths, [0, 1, 2, 2, 1]);
-    }
-
-    #[test]
-    fn a_sitting_leader_stays_when_a_lower_rank_joins() {
-        let mut hosts = Hosts::linked(&[(2, 3)]);
-        hosts.run(2);
-        hosts.link(1, 3);
-        hosts.run(20);
-        assert_eq!(hosts.leaders(), [2; 3]);
-    }
-
-    #[test]
-    fn a_silent_leader_loses_its_lease_even_where_routes_could_loop() {
-        let mut hosts = Hosts::linked(&[(1, 2), (2, 3), (3, 4), (4, 2)]);
-        hosts.run(3);
-        hosts.all.remove(&HostId(1));
-        hosts.run(10);
-        assert_eq!(hosts.leaders(), [2; 3]);
-        assert_eq!(hosts.all[&HostId(4)].route.term, 2);
-        hosts.run(120);
-        assert_eq!(hosts.leaders(), [2; 3]);
-    }
 }

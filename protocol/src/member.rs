@@ -1,0 +1,40 @@
+//! Reading what a host reports about itself.
+
+use crate::HostId;
+use crate::limits::{MAX_HOSTS, MAX_LIVE_ROUNDS};
+use crate::wire::{Malformed, Member, require};
+
+impl Member {
+    /// The host's name.
+    pub fn name(&self) -> &str {
+        self.card.as_ref().map_or("", |card| &card.name)
+    }
+
+    /// Whether another host of the roster is in reach of its group datagrams.
+    pub fn reaches(&self, host: HostId) -> bool {
+        let is_itself = self.card.as_ref().is_some_and(|card| card.host() == host);
+        !is_itself && self.hears.contains(&host.tag()) != self.hears_all_but
+    }
+
+    /// How many of the `others` in the roster it reaches.
+    pub(crate) fn reach_count(&self, others: usize) -> usize {
+        if self.hears_all_but { others.saturating_sub(self.hears.len()) } else { self.hears.len() }
+    }
+
+    /// Where this holds of every host, the network is taken to route.
+    pub(crate) fn is_linked_to_leader(&self) -> bool {
+        self.parent.is_none_or(|parent| parent == self.leader)
+            || self.links.contains(&HostId(self.leader).tag())
+    }
+
+    pub(crate) fn check(&self) -> Result<HostId, Malformed> {
+        let card = self.card.as_ref().filter(|card| card.is_well_formed());
+        let card = card.ok_or_else(|| Malformed("a member has no usable card".into()))?;
+        require(self.cost.is_finite() && self.cost >= 0.0, "a member has an impossible cost")?;
+        let hosts = [&self.hears, &self.links, &self.unreachable];
+        require(hosts.iter().all(|list| list.len() <= 2 * MAX_HOSTS), "too many neighbours")?;
+        let rounds = self.finished_rounds.len() + self.failed_rounds.len();
+        require(rounds <= MAX_LIVE_ROUNDS, "too many rounds")?;
+        Ok(card.host())
+    }
+}
