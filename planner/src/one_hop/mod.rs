@@ -12,6 +12,10 @@ pub(crate) use code::code;
 
 use crate::holdings::Holdings;
 
+/// Guesses that may fail to halve the range of totals before the search turns to bisection. With
+/// costs far apart, rounding can put every crossing outside the range.
+const MAX_MISSES: u32 = 16;
+
 /// The least cost, at the fewest transmissions that reach it, with the proof.
 #[derive(Clone, Debug)]
 pub(crate) struct Optimum {
@@ -124,10 +128,16 @@ impl<'a> Search<'a> {
         }
         let at = |total| (total, self.greedy(total).expect("totals above the least are feasible"));
         let (mut low, mut high) = (least, at(self.holdings.packets() as i64 * self.scale));
-        while high.0 - low.0 > 1 {
-            let crossing = low.1.crossing(&high.1, self.costs) * self.scale as f64;
-            let middle = at((crossing as i64).clamp(low.0 + 1, high.0 - 1));
+        let mut misses = 0;
+        while let width @ 2.. = high.0 - low.0 {
+            let guess = if misses < MAX_MISSES {
+                (low.1.crossing(&high.1, self.costs) * self.scale as f64) as i64
+            } else {
+                low.0.midpoint(high.0)
+            };
+            let middle = at(guess.clamp(low.0 + 1, high.0 - 1));
             (low, high) = if falls(&middle) { (middle, high) } else { (low, middle) };
+            misses += u32::from(high.0 - low.0 > width / 2);
         }
         vec![low, high]
     }

@@ -85,3 +85,22 @@ fn a_code_serves_more_nodes_than_the_field_has_elements() {
     let plan = plan(&instance, &options).unwrap();
     assert!(matches!(verify(&instance, &plan.to_json()).unwrap(), Verdict::Sound(_)));
 }
+
+#[test]
+fn the_search_over_totals_ends_where_rounding_hides_the_crossing() {
+    let instance = Instance::from_json(
+        r#"{"packets": 50960051, "nodes": [
+            {"id": 0, "holds": [0, "20950001-50960000"], "cost": 3},
+            {"id": 1, "holds": ["5050001-5350000", "50960001-50960050"]},
+            {"id": 2, "holds": ["0-5050000", "20550001-20950000"], "cost": 10},
+            {"id": 3, "holds": [0, "5050001-5350000", "50960001-50960050"], "cost": 1e12},
+            {"id": 4, "holds": ["5000001-5050000", "5350001-10350000", "10550001-20550000",
+                                "20950001-20960000"]},
+            {"id": 5, "holds": ["20950001-20960000"]},
+            {"id": 6, "holds": ["5050001-5350000", "20550001-20950000"]},
+            {"id": 7, "holds": ["10350001-20950000", "20960001-50960050"], "cost": 1e12}]}"#,
+    )
+    .unwrap();
+    let plan = plan(&instance, &Options::default()).unwrap();
+    assert!(matches!(verify(&instance, &plan.to_json()).unwrap(), Verdict::Sound(_)));
+}
