@@ -44,18 +44,49 @@ pub(crate) struct Chain {
     pub steps: Vec<Step>,
 }
 
+/// A place in a chain where the cost goes up.
+struct Rise {
+    from: f64,
+    to: f64,
+    /// How many groups the cheaper nodes form.
+    groups: f64,
+    /// The packets that those groups lack, each group counted alone.
+    lacking: f64,
+}
+
 impl Chain {
     /// A bound on the cost of any schedule of `total` transmissions.
+    ///
+    /// All of them cost the cheapest price, and each rise adds to those that the cheaper nodes
+    /// cannot send. Summed by node, the terms of dear nodes would cancel and swamp the others.
     pub fn cost_at(&self, total: f64, costs: &[f64]) -> f64 {
-        let rate = |step: &Step| step.gain as f64 + (1.0 - step.absorbs.len() as f64) * total;
-        self.steps.iter().map(|step| costs[step.node] * rate(step)).sum()
+        let extra =
+            |rise: Rise| (rise.to - rise.from) * (rise.lacking - (rise.groups - 1.0) * total);
+        self.cheapest(costs) * total + self.rises(costs).map(extra).sum::<f64>()
     }
 
     /// How that bound grows with `total`. Rounding noise counts as level.
     pub fn slope(&self, costs: &[f64]) -> f64 {
-        let terms = self.steps.iter().map(|s| costs[s.node] * (1.0 - s.absorbs.len() as f64));
-        let slope: f64 = terms.clone().sum();
-        if slope.abs() <= 1e-13 * terms.map(f64::abs).sum::<f64>() { 0.0 } else { slope }
+        let (mut slope, mut magnitude) = (self.cheapest(costs), 0.0);
+        for Rise { from, to, groups, .. } in self.rises(costs) {
+            slope -= (to - from) * (groups - 1.0);
+            magnitude += to * (groups - 1.0);
+        }
+        if slope.abs() <= 1e-13 * magnitude { 0.0 } else { slope }
+    }
+
+    fn cheapest(&self, costs: &[f64]) -> f64 {
+        self.steps.first().map_or(0.0, |step| costs[step.node])
+    }
+
+    fn rises(&self, costs: &[f64]) -> impl Iterator<Item = Rise> {
+        let (mut groups, mut lacking) = (0, 0);
+        self.steps.array_windows().filter_map(move |[step, next]| {
+            groups += 1 - step.absorbs.len() as i64;
+            lacking -= step.gain;
+            let (from, to) = (costs[step.node], costs[next.node]);
+            (from < to).then_some(Rise { from, to, groups: groups as f64, lacking: lacking as f64 })
+        })
     }
 
     /// The total at which this falling bound meets a `rising` one.

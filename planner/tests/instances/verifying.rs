@@ -124,3 +124,17 @@ fn no_certificate_proves_more_than_the_optimum() {
         assert!(findings.proven_bound.unwrap() <= best.cost + 1e-9, "{network:?} {value}");
     }
 }
+
+#[test]
+fn dear_nodes_do_not_make_a_falling_chain_pass_for_level() {
+    let instance = r#"{"packets": 6, "nodes": [{"id": "a", "holds": ["2-5"]},
+        {"id": "b", "holds": [0, 1, 4, 5]}, {"id": "c", "holds": ["0-3"], "cost": 3},
+        {"id": "d", "holds": ["0-5"], "cost": 1e15}, {"id": "e", "holds": ["0-5"], "cost": 1e15}]}"#;
+    // Two transmissions each from "a" and "b" cost only 4.
+    let claim = r#"{"rounds": [{"a": 1, "b": 1, "c": 1}], "optimal": true, "certificate": {
+        "partition": [["a"], ["b"], ["c", "d", "e"]],
+        "chains": [[{"node": "a"}, {"node": "b"}, {"node": "c", "absorbs": ["a", "b"]},
+                    {"node": "d"}, {"node": "e", "absorbs": ["c", "d"]}]]}}"#;
+    let verdict = verify(&Instance::from_json(instance).unwrap(), claim).unwrap();
+    assert!(verdict.to_string().contains("proves only 2"), "{verdict}");
+}
