@@ -9,6 +9,10 @@ use crate::effort::Allowance;
 use crate::flow::Cut;
 use crate::schedule::is_below;
 
+/// Getting under a limit can take millions of cheap transmissions away, so the allowance is
+/// checked on the way.
+const MAX_UNCHECKED_STEPS: usize = 1 << 20;
+
 struct Constraint {
     slots: Vec<usize>,
     /// Transmissions beyond the need; negative while it is unmet.
@@ -82,6 +86,12 @@ impl Cover {
                 removed = self.cheapest_to_lose(added).or(added.filter(|&s| self.counts[s] > 0));
                 let Some(slot) = removed else { return false };
                 self.change(slot, -1);
+                if self.steps > MAX_UNCHECKED_STEPS {
+                    allowance.spend(std::mem::take(&mut self.steps));
+                    if allowance.is_over() {
+                        return false;
+                    }
+                }
             }
             if self.unmet.is_empty() {
                 return true;

@@ -1,6 +1,6 @@
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
-use potluck_planner::{Error, Options, plan};
+use potluck_planner::{Error, Instance, Options, plan};
 
 use crate::oracle::*;
 
@@ -119,4 +119,18 @@ fn too_few_rounds_name_the_node_and_the_packet() {
     options.rounds = Some(2);
     let error = plan(&line(&[0b11, 0b01, 0, 0], 2).instance(), &options).unwrap_err();
     assert_eq!(error, Error::TooFewRounds { allowed: 2, needed: 3, node: "3".into(), packet: 1 });
+}
+
+#[test]
+fn the_time_limit_holds_when_cheap_senders_have_many_packets() {
+    let instance = Instance::from_json(
+        r#"{"packets": 1e9, "nodes": [{"id": 0, "holds": ["0-499999"], "cost": 1e-9},
+            {"id": 1, "cost": 1e15}, {"id": 2, "holds": ["500000-999999999"], "cost": 0.3}],
+            "links": [{"source": 0, "target": 1}, {"source": 1, "target": 2}]}"#,
+    )
+    .unwrap();
+    let (start, mut options) = (Instant::now(), Options::default());
+    options.deadline = Some(start + Duration::from_millis(200));
+    plan(&instance, &options).unwrap();
+    assert!(start.elapsed() < Duration::from_secs(10));
 }
