@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::holdings::Holdings;
 use crate::one_hop::{Chain, Optimum, Partition, Step};
-use crate::{Error, Instance};
+use crate::{Error, Instance, json};
 
 /// Lower bounds on one hop. It names groups of nodes and no figures; a checker counts for itself.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -13,6 +13,7 @@ use crate::{Error, Instance};
 pub struct Certificate {
     /// Groups that partition the nodes. Each transmission reaches all groups but its own, so the
     /// packets that the groups lack, over one less than their number, bound the transmissions.
+    #[serde(deserialize_with = "json::groups")]
     pub partition: Vec<Vec<String>>,
     /// Each chain lists the nodes from cheapest to dearest, and bounds the cost by a line in the
     /// number of transmissions. With equal costs the partition suffices and there are none.
@@ -25,9 +26,10 @@ pub struct Certificate {
 #[non_exhaustive]
 pub struct Merge {
     /// The node, which also names the new group.
+    #[serde(deserialize_with = "json::id")]
     pub node: String,
     /// The earlier groups.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "json::ids")]
     pub absorbs: Vec<String>,
 }
 

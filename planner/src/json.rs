@@ -118,6 +118,20 @@ pub(crate) fn id<'de, D: Deserializer<'de>>(deserializer: D) -> Result<String, D
     Ok(Id::deserialize(deserializer)?.0)
 }
 
+/// Reads a list of [`Id`]s into plain strings.
+pub(crate) fn ids<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
+    Ok(Vec::deserialize(input)?.into_iter().map(|Id(id)| id).collect())
+}
+
+/// Reads lists of [`Id`]s into plain strings.
+pub(crate) fn groups<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Vec<String>>, D::Error> {
+    #[derive(Deserialize)]
+    #[serde(transparent)]
+    struct Group(#[serde(deserialize_with = "ids")] Vec<String>);
+
+    Ok(Vec::deserialize(input)?.into_iter().map(|Group(ids)| ids).collect())
+}
+
 /// Reads a [`Count`] into a narrower type.
 pub(crate) fn narrow<'de, D: Deserializer<'de>, T: TryFrom<u64>>(input: D) -> Result<T, D::Error> {
     let Count(count) = Count::deserialize(input)?;

@@ -138,3 +138,13 @@ fn dear_nodes_do_not_make_a_falling_chain_pass_for_level() {
     let verdict = verify(&Instance::from_json(instance).unwrap(), claim).unwrap();
     assert!(verdict.to_string().contains("proves only 2"), "{verdict}");
 }
+
+#[test]
+fn a_certificate_may_give_ids_as_numbers() {
+    let instance =
+        r#"{"packets": 2, "nodes": [{"id": 1, "holds": [0]}, {"id": 2, "holds": [1], "cost": 2}]}"#;
+    let claim = r#"{"rounds": [{"1": 1, "2": 1}], "optimal": true, "certificate": {
+        "partition": [[1], [2]], "chains": [[{"node": 1}, {"node": 2, "absorbs": [1]}]]}}"#;
+    let verdict = verify(&Instance::from_json(instance).unwrap(), claim).unwrap();
+    assert!(matches!(verdict, Verdict::Sound(_)), "{verdict}");
+}
