@@ -40,6 +40,7 @@ mod one_hop;
 mod plan;
 mod report;
 mod schedule;
+mod text;
 mod topology;
 mod verify;
 

@@ -2,8 +2,9 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use super::{baseline, counted, printable};
+use super::baseline;
 use crate::json::tidy;
+use crate::text::{counted, printable};
 use crate::{Instance, Plan, Transmission};
 
 /// Longer schedules are for programs to read.

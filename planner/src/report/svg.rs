@@ -3,8 +3,8 @@
 use std::fmt::{self, Display, Formatter};
 
 use super::layout::{self, Point};
-use super::{counted, printable};
 use crate::json::tidy;
+use crate::text::{counted, printable};
 use crate::{Instance, Plan};
 
 /// Sizes in pixels.

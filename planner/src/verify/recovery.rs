@@ -9,6 +9,7 @@ use crate::flow::Flows;
 use crate::holdings::Holdings;
 use crate::mesh::Mesh;
 use crate::schedule::Schedule;
+use crate::text::printable;
 use crate::{Error, Instance};
 
 /// A node that cannot decode, and the inequality of Theorem 1 that shows it.
@@ -84,7 +85,7 @@ impl fmt::Display for Starvation {
             }
             let earlier =
                 first.checked_sub(1).map_or(String::new(), |earlier| format!("S{earlier} + "));
-            writeln!(out, " = {earlier}{{{}}}", equal[0].join(", "))?;
+            writeln!(out, " = {earlier}{{{}}}", printable(&equal[0].join(", ")))?;
             first += equal.len();
         }
         write!(

@@ -1,4 +1,4 @@
-use potluck_planner::{Instance, Options, plan};
+use potluck_planner::{Instance, Options, plan, verify};
 
 const LINE: &str = r#"{"packets": 2,
     "nodes": [{"id": "a<&>", "holds": [0]}, {"id": "b\u0007"}, {"id": "c", "holds": [1]}],
@@ -25,4 +25,11 @@ fn the_drawing_has_every_node_and_escapes_their_ids() {
     assert_eq!(svg.matches("<circle").count(), 3);
     assert!(svg.contains("<title>a&lt;&amp;&gt; sends 1</title>"), "{svg}");
     assert!(!svg.contains('\u{7}') && !svg.contains("NaN"));
+}
+
+#[test]
+fn a_starved_set_is_printed_without_control_characters() {
+    let verdict = verify(&Instance::from_json(LINE).unwrap(), r#"{"rounds": [{"b\u0007": 1}]}"#);
+    let text = verdict.unwrap().to_string();
+    assert!(text.contains("{b\u{FFFD}}") && !text.contains('\u{7}'), "{text:?}");
 }
