@@ -39,6 +39,7 @@ mod mesh;
 mod one_hop;
 mod plan;
 mod report;
+mod row;
 mod schedule;
 mod text;
 mod topology;

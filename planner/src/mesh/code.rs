@@ -13,7 +13,7 @@ use super::Mesh;
 use crate::echelon::Echelon;
 use crate::effort::Effort;
 use crate::flow::Flows;
-use crate::generations::Row;
+use crate::row::Row;
 use crate::schedule::Schedule;
 use crate::{Error, limits};
 

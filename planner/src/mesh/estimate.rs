@@ -3,13 +3,20 @@
 //! This is Chambolle and Pock's primal-dual method with diagonal steps. Any prices on the cuts
 //! give a true bound, however early it stops.
 
-use super::program::Relaxation;
 use crate::effort::Allowance;
 use crate::flow::Cut;
 
 /// The first are made even if the allowance is over.
 const MIN_STEPS: usize = 100;
 const MAX_STEPS: usize = 2_000;
+
+/// Fractional counts that meet the cuts so far, and a bound on the cost from below.
+pub(super) struct Relaxation {
+    pub rates: Vec<f64>,
+    pub cost: f64,
+    /// Whether `cost` is the program's optimum, and not just a bound on it.
+    pub is_optimum: bool,
+}
 
 /// Counts of at most `most` that nearly meet the cuts at nearly the least cost.
 pub(super) fn estimate(

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BinaryHeap};
 
 use super::Mesh;
-use crate::generations::Row;
+use crate::row::Row;
 use crate::schedule::Schedule;
 
 pub(crate) struct Flood<'a> {

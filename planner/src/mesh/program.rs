@@ -8,7 +8,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::SliceRandom;
 
 use super::cover::Cover;
-use super::estimate::estimate;
+use super::estimate::{Relaxation, estimate};
 use crate::effort::Allowance;
 use crate::flow::{Cut, Flows};
 use crate::schedule::is_below;
@@ -25,14 +25,6 @@ const MAX_SIMPLEX_SLOTS: usize = 2_048;
 const MAX_EXACT_SLOTS: usize = 64;
 /// A cut that has had room to spare for this many solves in a row is dropped.
 const MAX_IDLE: u32 = 4;
-
-/// Fractional counts that meet the cuts so far, and a bound on the cost from below.
-pub(super) struct Relaxation {
-    pub rates: Vec<f64>,
-    pub cost: f64,
-    /// Whether `cost` is the program's optimum, and not just a bound on it.
-    pub is_optimum: bool,
-}
 
 pub(super) struct Program<'a> {
     pub flows: Flows<'a>,

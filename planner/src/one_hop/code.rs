@@ -12,8 +12,8 @@ use rand::{Rng, RngExt};
 
 use crate::Error;
 use crate::echelon::Echelon;
-use crate::generations::Row;
 use crate::holdings::{Holdings, full_set};
+use crate::row::Row;
 
 /// Failed rank checks to put up with, for each node. About one check in 255 fails.
 const REDRAWS_PER_NODE: usize = 8;

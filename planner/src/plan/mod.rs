@@ -9,10 +9,10 @@ use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
 
 use crate::effort::Effort;
-use crate::generations::Row;
 use crate::holdings::Holdings;
 use crate::json::tidy;
 use crate::mesh::{self, Mesh};
+use crate::row::Row;
 use crate::schedule::{Schedule, is_below};
 use crate::{Certificate, Error, Instance, limits, one_hop};
 
