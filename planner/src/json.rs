@@ -1,4 +1,4 @@
-//! JSON as people write it, and figures as people read them.
+//! JSON as people write it.
 
 use std::fmt;
 
@@ -101,15 +101,6 @@ pub(crate) fn plain<S: Serializer>(value: &f64, serializer: S) -> Result<S::Ok, 
         serializer.serialize_i64(*value as i64)
     } else {
         serializer.serialize_f64(*value)
-    }
-}
-
-/// Drops the noise beyond eleven significant digits.
-pub(crate) fn tidy(value: f64) -> f64 {
-    if value.fract() == 0.0 {
-        value + 0.0
-    } else {
-        format!("{value:.10e}").parse().unwrap_or(value)
     }
 }
 

@@ -36,6 +36,7 @@ mod instance;
 mod json;
 pub mod limits;
 mod mesh;
+mod noise;
 mod one_hop;
 mod plan;
 mod report;

@@ -40,8 +40,3 @@ impl Schedule {
         rates
     }
 }
-
-/// Whether cost `a` is less than `b` by more than rounding noise.
-pub(crate) fn is_below(a: f64, b: f64) -> bool {
-    a < b - 1e-12 * b.abs()
-}

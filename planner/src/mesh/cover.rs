@@ -7,7 +7,7 @@ use rand::{Rng, RngExt};
 
 use crate::effort::Allowance;
 use crate::flow::Cut;
-use crate::schedule::is_below;
+use crate::noise::is_below;
 
 /// Getting under a limit can take millions of cheap transmissions away, so the allowance is
 /// checked on the way.

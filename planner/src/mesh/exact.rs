@@ -8,7 +8,8 @@ use std::collections::{BTreeMap, HashSet};
 
 use super::Mesh;
 use crate::effort::Allowance;
-use crate::schedule::{Schedule, is_below};
+use crate::noise::is_below;
+use crate::schedule::Schedule;
 
 const MAX_NODES: usize = 12;
 const MAX_MISSING: u64 = 64;

@@ -24,7 +24,8 @@ use traffic::Traffic;
 use crate::effort::{Allowance, Effort};
 use crate::flow::{Cut, Flows};
 use crate::holdings::Holdings;
-use crate::schedule::{Schedule, is_below};
+use crate::noise::is_below;
+use crate::schedule::Schedule;
 use crate::topology::Links;
 use crate::{Error, limits};
 

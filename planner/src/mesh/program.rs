@@ -11,7 +11,7 @@ use super::cover::Cover;
 use super::estimate::{Relaxation, estimate};
 use crate::effort::Allowance;
 use crate::flow::{Cut, Flows};
-use crate::schedule::is_below;
+use crate::noise::is_below;
 
 /// The solver's error, relative to the largest need.
 const TOLERANCE: f64 = 1e-7;

@@ -4,7 +4,8 @@ use super::Mesh;
 use super::program::Program;
 use crate::effort::Allowance;
 use crate::flow::Flows;
-use crate::schedule::{Schedule, is_below};
+use crate::noise::is_below;
+use crate::schedule::Schedule;
 
 /// With more slots than this, a program over all of them is too slow to be of use.
 const MAX_PROGRAM_SLOTS: usize = 1_024;

@@ -3,7 +3,8 @@
 use super::program::Program;
 use super::{Flood, Mesh, exact, rounds};
 use crate::effort::Effort;
-use crate::schedule::{Schedule, is_below};
+use crate::noise::is_below;
+use crate::schedule::Schedule;
 
 const RELAX: u64 = 3_000_000_000;
 const ROUND: u64 = 150_000_000;

@@ -10,10 +10,10 @@ use rand::rngs::Xoshiro256PlusPlus;
 
 use crate::effort::Effort;
 use crate::holdings::Holdings;
-use crate::json::tidy;
 use crate::mesh::{self, Mesh};
+use crate::noise::{is_below, tidy};
 use crate::row::Row;
-use crate::schedule::{Schedule, is_below};
+use crate::schedule::Schedule;
 use crate::{Certificate, Error, Instance, limits, one_hop};
 
 /// What to plan for. Start from [`Options::default`].

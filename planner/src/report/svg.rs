@@ -3,7 +3,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use super::layout::{self, Point};
-use crate::json::tidy;
+use crate::noise::tidy;
 use crate::text::{counted, printable};
 use crate::{Instance, Plan};
 

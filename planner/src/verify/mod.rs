@@ -10,7 +10,8 @@ pub use recovery::Starvation;
 use serde::Deserialize;
 
 use crate::holdings::Holdings;
-use crate::json::{self, Count, Number, tidy};
+use crate::json::{self, Count, Number};
+use crate::noise::{exceeds, tidy};
 use crate::schedule::Schedule;
 use crate::{Certificate, Error, Instance, Transmission, limits};
 
@@ -133,11 +134,6 @@ fn check_figures(
         ));
     }
     Ok(Findings { transmissions, cost, proven_bound, has_code: claims.code.is_some() })
-}
-
-/// Allows for figures that were rounded on their way through JSON.
-fn exceeds(a: f64, b: f64) -> bool {
-    a > b + 1e-10 * b.abs()
 }
 
 impl fmt::Display for Verdict {
