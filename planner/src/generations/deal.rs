@@ -7,7 +7,7 @@
 use std::cmp::Reverse;
 
 use crate::holdings::Holdings;
-use crate::one_hop::{self, Optimum, Partition};
+use crate::one_hop::{Optimum, Partition};
 
 /// How many packets of which classes.
 pub(super) type Shares = Vec<(usize, u64)>;
@@ -39,7 +39,7 @@ impl Budget {
         Self {
             totals: (0..count).map(|index| (optimum.total + index) / count).rev().collect(),
             groups: tight_groups(optimum),
-            partitions: vec![one_hop::singletons(holdings), optimum.partition.clone()],
+            partitions: vec![Partition::singletons(holdings), optimum.partition.clone()],
         }
     }
 

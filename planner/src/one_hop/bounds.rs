@@ -1,6 +1,7 @@
 //! The paper's two linear programs, which need no solver on one hop.
 
-use super::{Optimum, Search};
+use super::chain::Partition;
+use super::search::{Optimum, Search};
 use crate::holdings::Holdings;
 
 /// The cost bends only at totals whose denominator is below the number of nodes, so a search on a
@@ -31,7 +32,7 @@ pub(crate) fn neighbourhood_bound(holdings: &Holdings, costs: &[f64]) -> f64 {
         costs.iter().zip(missing).map(|(&c, &m)| (c, m as f64)).collect();
     nodes.sort_by(|a, b| a.0.total_cmp(&b.0));
     let emptiest = holdings.most_missing() as f64;
-    let least = emptiest.max(super::singletons(holdings).fractional_total());
+    let least = emptiest.max(Partition::singletons(holdings).fractional_total());
     let mut totals = vec![least];
     let mut lacking = 0.0;
     for (others, node) in nodes.iter().enumerate() {

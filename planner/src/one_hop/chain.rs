@@ -4,6 +4,8 @@
 //! sends at most M - lacks(C). Summing over the groups of a partition bounds M itself. Doing so
 //! for each set of cheapest nodes bounds the cost, by a line in M.
 
+use crate::holdings::Holdings;
+
 /// Groups of nodes that together lack `lacking` packets, each group counted alone.
 #[derive(Clone, Debug)]
 pub(crate) struct Partition {
@@ -12,6 +14,12 @@ pub(crate) struct Partition {
 }
 
 impl Partition {
+    /// Every node in a group of its own.
+    pub fn singletons(holdings: &Holdings) -> Self {
+        let groups = (0..holdings.nodes()).map(|node| vec![node]).collect();
+        Self { groups, lacking: holdings.missing().iter().sum() }
+    }
+
     /// The bound on the transmissions when each packet is cut into `scale` pieces.
     pub fn least_total(&self, scale: i64) -> i64 {
         let lacking = u128::from(self.lacking) * scale as u128;
