@@ -1,6 +1,6 @@
 //! Planning over many hops, which is NP-hard.
 //!
-//! The cut-set program gives rates and a bound, [`traffic`] spreads the rates over rounds, and
+//! The cut-set program gives rates and a bound, [`spread`] spreads the rates over rounds, and
 //! max-flow prunes what nobody needs. Small networks are then searched completely.
 
 mod code;
@@ -12,6 +12,7 @@ mod program;
 mod quick;
 mod rounds;
 mod solve;
+mod spread;
 mod traffic;
 
 pub(crate) use code::code;
@@ -19,7 +20,6 @@ pub(crate) use flood::Flood;
 use program::Program;
 pub(crate) use quick::Guide;
 pub(crate) use solve::solve;
-use traffic::Traffic;
 
 use crate::effort::{Allowance, Effort};
 use crate::flow::{Cut, Flows};
@@ -28,9 +28,6 @@ use crate::noise::is_below;
 use crate::schedule::Schedule;
 use crate::topology::Links;
 use crate::{Error, limits};
-
-/// Longer pipelines would save little more.
-const MAX_SPAN: u64 = 1_024;
 
 /// A connected network of many hops.
 #[derive(Clone, Copy)]
@@ -99,50 +96,6 @@ impl<'a> Mesh<'a> {
         let (cost_a, cost_b) = (a.cost(self.costs), b.cost(self.costs));
         let size = |schedule: &Schedule| (schedule.rounds.len(), schedule.transmissions());
         is_below(cost_a, cost_b) || !is_below(cost_b, cost_a) && size(a) < size(b)
-    }
-
-    /// Spreads feasible `rates` over rounds, within `max_rounds` if that can be done.
-    ///
-    /// The waste falls about as the span grows, so the span leaps until the waste is within
-    /// `tolerance` of the cost, and then steps back for as long as that loses nothing.
-    fn spread(
-        self,
-        flows: &mut Flows,
-        rates: &[u64],
-        (max_rounds, tolerance): (usize, f64),
-        allowance: Allowance,
-    ) -> Schedule {
-        flows.set_counts(rates);
-        let Some(traffic) = Traffic::new(flows, allowance.effort()) else {
-            return Flood::new(self).schedule();
-        };
-        let least = Schedule::one_round(traffic.rates()).cost(self.costs);
-        let enough = least * (1.0 + tolerance);
-        let mut longest = MAX_SPAN.min(2 * traffic.rates().iter().copied().max().unwrap_or(0));
-        let (mut best, mut best_span, mut span) = (traffic.schedule(1), 1, 1);
-        while span < longest && is_below(enough, best.cost(self.costs)) && !allowance.is_over() {
-            let leap = ((best.cost(self.costs) - least) / (enough - least)).clamp(2.0, 16.0);
-            let next = longest.min(span * leap as u64);
-            let schedule = traffic.schedule(next);
-            if schedule.rounds.len() > max_rounds {
-                longest =
-                    (next * max_rounds as u64 / schedule.rounds.len() as u64).min(next * 7 / 8);
-                continue;
-            }
-            span = next;
-            if self.prefers(&schedule, &best) {
-                (best, best_span) = (schedule, span);
-            }
-        }
-        while best_span > 2 && tolerance == 0.0 && !allowance.is_over() {
-            best_span /= 2;
-            let schedule = traffic.schedule(best_span);
-            if !self.prefers(&schedule, &best) {
-                break;
-            }
-            best = schedule;
-        }
-        best
     }
 }
 

@@ -1,6 +1,7 @@
 //! Schedules for many similar parts of one exchange, in little time.
 
 use super::Mesh;
+use super::spread::spread;
 use crate::effort::Effort;
 use crate::schedule::Schedule;
 
@@ -41,6 +42,6 @@ impl Guide {
             program.round_up(&self.rates.iter().map(|rate| rate * share).collect::<Vec<_>>());
         let rates =
             program.improve(&rates, 1, part.round_up(self.bound * share), effort.allow(steps));
-        part.spread(&mut program.flows, &rates, (usize::MAX, WASTE), effort.allow(SPREAD))
+        spread(part, &mut program.flows, &rates, None, WASTE, effort.allow(SPREAD))
     }
 }

@@ -16,7 +16,8 @@ pub(super) fn fit(
     mesh: Mesh,
     longer: &Schedule,
     rounds: usize,
-    (mut bound, ceiling): (f64, f64),
+    mut bound: f64,
+    ceiling: f64,
     allowance: Allowance,
 ) -> (Schedule, f64) {
     let nodes = mesh.costs.len();
@@ -63,7 +64,7 @@ pub(super) fn shorten(mesh: Mesh, best: &mut Schedule, bound: f64, allowance: Al
         }
         let cost = best.cost(mesh.costs);
         let attempt = allowance.at_most(allowance.steps_left() / 2);
-        let (shorter, _) = fit(mesh, best, rounds, (bound, cost), attempt);
+        let (shorter, _) = fit(mesh, best, rounds, bound, cost, attempt);
         if is_below(cost, shorter.cost(mesh.costs)) {
             too_few = rounds;
         } else {

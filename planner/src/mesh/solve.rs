@@ -1,6 +1,7 @@
 //! The stages of a thorough search, and the steps that each may take.
 
 use super::program::Program;
+use super::spread::spread;
 use super::{Flood, Mesh, exact, rounds};
 use crate::effort::Effort;
 use crate::noise::is_below;
@@ -55,19 +56,20 @@ pub(crate) fn solve(mesh: Mesh, max_rounds: Option<usize>, effort: &Effort) -> S
     if is_open(&best, bound) && roomier * mesh.costs.len() <= MAX_POLISH_SLOTS {
         // Its bound is dropped, since it holds for that many rounds only.
         let ceiling = best.cost(mesh.costs);
-        let (other, _) = rounds::fit(mesh, &best, roomier, (bound, ceiling), effort.allow(POLISH));
+        let (other, _) = rounds::fit(mesh, &best, roomier, bound, ceiling, effort.allow(POLISH));
         if mesh.prefers(&other, &best) {
             best = other;
         }
     }
     if let Some(rounds) = max_rounds.filter(|&rounds| rounds < best.rounds.len()) {
-        let spread = mesh.spread(&mut program.flows, &rates, (rounds, 0.0), effort.allow(SPREAD));
+        let coded =
+            spread(mesh, &mut program.flows, &rates, Some(rounds), 0.0, effort.allow(SPREAD));
         let fits = |schedule: &Schedule| schedule.rounds.len() <= rounds;
         let rank = |schedule: &Schedule| (!fits(schedule), schedule.cost(mesh.costs));
-        best = if rank(&flood) < rank(&spread) { flood } else { spread };
+        best = if rank(&flood) < rank(&coded) { flood } else { coded };
         if !fits(&best) || mesh.work_of_flows(rounds) <= FIT {
             (best, bound) =
-                rounds::fit(mesh, &best, rounds, (bound, f64::INFINITY), effort.allow(FIT));
+                rounds::fit(mesh, &best, rounds, bound, f64::INFINITY, effort.allow(FIT));
         }
     }
     rounds::shorten(mesh, &mut best, bound, effort.allow(SHORTEN));
@@ -84,7 +86,7 @@ fn spread_coarser(
     bound: f64,
     effort: &Effort,
 ) -> Schedule {
-    let mut best = mesh.spread(&mut program.flows, rates, (usize::MAX, 0.0), effort.allow(SPREAD));
+    let mut best = spread(mesh, &mut program.flows, rates, None, 0.0, effort.allow(SPREAD));
     let mut tried = vec![rates.to_vec()];
     for (parts, worth_above) in COARSER {
         let grain = mesh.holdings.most_missing().div_ceil(parts);
@@ -95,7 +97,7 @@ fn spread_coarser(
         let coarse = program.improve(rates, grain, bound, allowance);
         if !tried.contains(&coarse) && program.cost(&coarse) < best.cost(mesh.costs) {
             let schedule =
-                mesh.spread(&mut program.flows, &coarse, (usize::MAX, 0.0), effort.allow(SPREAD));
+                spread(mesh, &mut program.flows, &coarse, None, 0.0, effort.allow(SPREAD));
             if mesh.prefers(&schedule, &best) {
                 best = schedule;
             }

@@ -1,4 +1,4 @@
-//! Spreads rates over rounds.
+//! Turns steady flows into a schedule of a given span.
 //!
 //! Each sink's packets follow its steady flow, and one transmission moves one packet of every sink
 //! that has any waiting at the sender. Nodes send at an even pace until nothing waits. A second
