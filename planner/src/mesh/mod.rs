@@ -17,6 +17,7 @@ mod traffic;
 
 pub(crate) use code::code;
 pub(crate) use flood::Flood;
+use num_integer::Integer;
 use program::Program;
 pub(crate) use quick::Guide;
 pub(crate) use solve::solve;
@@ -67,7 +68,7 @@ impl<'a> Mesh<'a> {
     /// The least cost of a schedule, given a program's optimum: whole costs have a whole sum.
     fn round_up(self, bound: f64) -> f64 {
         let whole = |cost: &f64| (cost.fract() == 0.0).then_some(*cost as u64);
-        match self.costs.iter().try_fold(0, |divisor, cost| Some(gcd(divisor, whole(cost)?))) {
+        match self.costs.iter().try_fold(0, |divisor, cost| Some(whole(cost)?.gcd(&divisor))) {
             Some(divisor @ 1..) => {
                 let units = bound / divisor as f64;
                 (units - (units * 1e-7).min(0.1)).ceil() * divisor as f64
@@ -97,8 +98,4 @@ impl<'a> Mesh<'a> {
         let size = |schedule: &Schedule| (schedule.rounds.len(), schedule.transmissions());
         is_below(cost_a, cost_b) || !is_below(cost_b, cost_a) && size(a) < size(b)
     }
-}
-
-fn gcd(a: u64, b: u64) -> u64 {
-    if b == 0 { a } else { gcd(b, a % b) }
 }
