@@ -1,5 +1,7 @@
 //! Who sends how many transmissions in which round.
 
+use std::collections::BTreeMap;
+
 /// Rounds of senders, ascending, each with a positive count.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Schedule {
@@ -12,11 +14,13 @@ impl Schedule {
         Self::from_counts(rates.iter().enumerate().map(|(node, &count)| (0, node, count)))
     }
 
-    /// Takes a round, a node and a count at a time, ascending. Silent rounds are left out.
-    pub fn from_counts(counts: impl Iterator<Item = (usize, usize, u64)>) -> Self {
-        let counts: Vec<_> = counts.filter(|&(_, _, count)| count > 0).collect();
-        let senders = |round: &[_]| round.iter().map(|&(_, node, count)| (node, count)).collect();
-        Self { rounds: counts.chunk_by(|a, b| a.0 == b.0).map(senders).collect() }
+    /// Adds up a round, a node and a count at a time, in any order. Silent rounds are left out.
+    pub fn from_counts(counts: impl IntoIterator<Item = (usize, usize, u64)>) -> Self {
+        let mut rounds: BTreeMap<usize, BTreeMap<usize, u64>> = BTreeMap::new();
+        for (round, node, count) in counts.into_iter().filter(|&(_, _, count)| count > 0) {
+            *rounds.entry(round).or_default().entry(node).or_default() += count;
+        }
+        Self { rounds: rounds.into_values().map(Vec::from_iter).collect() }
     }
 
     /// Each round, node and count.

@@ -6,7 +6,7 @@ use rand::Rng;
 
 use super::deal::{Budget, Shares, deal, within};
 use super::{Draft, Row};
-use crate::mesh::{self, Flood, Guide, Mesh};
+use crate::mesh::{self, Guide, Mesh, flood};
 use crate::schedule::Schedule;
 
 /// The terms in a plan's coded rows, all of which have to be stored and announced.
@@ -34,15 +34,14 @@ pub(super) fn plan(mesh: Mesh, rng: &mut impl Rng) -> Vec<Draft> {
 
 /// The schedule's code, unless forwarding plain packets is as cheap or the code is too dense.
 fn coded_or_plain(part: Mesh, schedule: &Schedule, max_terms: u64, rng: &mut impl Rng) -> Vec<Row> {
-    let flood = Flood::new(part);
     // Rows gain terms with every round, so a long schedule is not worth the time to code it.
     let likely_terms = schedule.transmissions() * schedule.rounds.len() as u64 / 4;
     if likely_terms <= max_terms
-        && schedule.cost(part.costs) < flood.schedule().cost(part.costs)
+        && schedule.cost(part.costs) < flood::schedule(part).cost(part.costs)
         && let Ok(mut rows) = mesh::code(part, schedule, max_terms, rng)
     {
         rows.retain(|row| !row.receivers.is_empty());
         return rows;
     }
-    flood.rows()
+    flood::rows(part)
 }

@@ -177,14 +177,14 @@ impl Search<'_> {
     /// Puts each transmission in the first round after all that its sender had heard.
     fn in_rounds(&self, senders: &[usize]) -> Schedule {
         let mut ready = vec![0; self.mesh.costs.len()];
-        let mut counts: BTreeMap<(usize, usize), u64> = BTreeMap::new();
+        let mut counts = Vec::new();
         for &sender in senders {
             let round = ready[sender];
-            *counts.entry((round, sender)).or_default() += 1;
+            counts.push((round, sender, 1));
             for &hearer in self.mesh.links.neighbours(sender) {
                 ready[hearer] = ready[hearer].max(round + 1);
             }
         }
-        Schedule::from_counts(counts.into_iter().map(|((round, node), count)| (round, node, count)))
+        Schedule::from_counts(counts)
     }
 }

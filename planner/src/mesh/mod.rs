@@ -7,7 +7,7 @@ mod code;
 mod cover;
 mod estimate;
 mod exact;
-mod flood;
+pub(crate) mod flood;
 mod program;
 mod quick;
 mod rounds;
@@ -16,7 +16,6 @@ mod spread;
 mod traffic;
 
 pub(crate) use code::code;
-pub(crate) use flood::Flood;
 use num_integer::Integer;
 use program::Program;
 pub(crate) use quick::Guide;

@@ -2,7 +2,7 @@
 
 use super::program::Program;
 use super::spread::spread;
-use super::{Flood, Mesh, exact, rounds};
+use super::{Mesh, exact, flood, rounds};
 use crate::effort::Effort;
 use crate::noise::is_below;
 use crate::schedule::Schedule;
@@ -41,7 +41,7 @@ pub(crate) fn solve(mesh: Mesh, max_rounds: Option<usize>, effort: &Effort) -> S
     let rates = program.solve_whole(&rates, &mut bound, effort.allow(ROUND));
 
     let mut best = spread_coarser(mesh, &mut program, &rates, bound, effort);
-    let flood = Flood::new(mesh).schedule();
+    let flood = flood::schedule(mesh);
     if mesh.prefers(&flood, &best) {
         best = flood.clone();
     }

@@ -1,7 +1,7 @@
 //! Chooses how many rounds to spread rates over.
 
 use super::traffic::Traffic;
-use super::{Flood, Mesh};
+use super::{Mesh, flood};
 use crate::effort::Allowance;
 use crate::flow::Flows;
 use crate::noise::is_below;
@@ -24,7 +24,7 @@ pub(super) fn spread(
 ) -> Schedule {
     flows.set_counts(rates);
     let Some(traffic) = Traffic::new(flows, allowance.effort()) else {
-        return Flood::new(mesh).schedule();
+        return flood::schedule(mesh);
     };
     let least = Schedule::one_round(traffic.rates()).cost(mesh.costs);
     let enough = least * (1.0 + tolerance);

@@ -1,7 +1,7 @@
 //! What the exchange would take without coding.
 
 use crate::Instance;
-use crate::mesh::{Flood, Mesh};
+use crate::mesh::{Mesh, flood};
 
 /// Each node gets each packet that it lacks from a neighbour, addressed to it alone.
 pub(super) fn unicast(instance: &Instance) -> u64 {
@@ -12,7 +12,7 @@ pub(super) fn unicast(instance: &Instance) -> u64 {
 pub(super) fn broadcast(instance: &Instance) -> u64 {
     let (holdings, costs) = (&instance.holdings, &vec![1.0; instance.ids.len()]);
     match &instance.links {
-        Some(links) => Flood::new(Mesh { links, holdings, costs }).schedule().transmissions(),
+        Some(links) => flood::schedule(Mesh { links, holdings, costs }).transmissions(),
         None => holdings
             .shares()
             .into_iter()
