@@ -42,11 +42,22 @@ pub(crate) fn check_classes(nodes: usize, classes: usize) -> Result<(), Error> {
     check("nodes times distinct sets of holders", nodes as u64 * classes as u64, NODE_CLASS_PAIRS)
 }
 
-pub(crate) fn check_code(holdings: &Holdings, is_mesh: bool) -> Result<(), Error> {
-    let missing = holdings.missing().iter().copied();
-    let most = holdings.most_missing();
-    check("packets missing at one node for a single code", most, CODED_UNKNOWNS)?;
-    check("packets for a single code", holdings.packets(), CODED_PACKETS)?;
-    let entries = if is_mesh { missing.map(|count| count * count).sum() } else { 0 };
+pub(crate) fn check_mesh(holdings: &Holdings) -> Result<(), Error> {
+    let pairs = (0..holdings.nodes()).map(|node| holdings.held(node).count_ones(..) as u64).sum();
+    check("holders, summed over the distinct sets of them", pairs, MESH_HOLDERS)
+}
+
+pub(crate) fn check_code(holdings: &Holdings) -> Result<(), Error> {
+    check(
+        "packets missing at one node for a single code",
+        holdings.most_missing(),
+        CODED_UNKNOWNS,
+    )?;
+    check("packets for a single code", holdings.packets(), CODED_PACKETS)
+}
+
+pub(crate) fn check_mesh_code(holdings: &Holdings) -> Result<(), Error> {
+    check_code(holdings)?;
+    let entries = holdings.missing().iter().map(|count| count * count).sum();
     check("matrix entries for a single code over many hops", entries, CODED_MESH_ENTRIES)
 }

@@ -56,7 +56,7 @@ pub fn plan_whole(cluster: &Cluster, seed: u64) -> Result<Generation, Error> {
         return Err(Error::invalid("links", "a whole plan is for one hop; leave the links out"));
     }
     let (holdings, costs) = (&wanted.holdings, &cluster.costs);
-    limits::check_code(holdings, false)?;
+    limits::check_code(holdings)?;
     let rates =
         one_hop::rates(holdings, costs, one_hop::solve(holdings, costs).total, holdings.missing());
     let rows = one_hop::code(holdings, &rates, &mut Xoshiro256PlusPlus::seed_from_u64(seed))?;

@@ -39,12 +39,7 @@ pub(crate) struct Mesh<'a> {
 
 impl<'a> Mesh<'a> {
     pub fn new(links: &'a Links, holdings: &'a Holdings, costs: &'a [f64]) -> Result<Self, Error> {
-        let pairs = (0..costs.len()).map(|node| holdings.held(node).count_ones(..) as u64).sum();
-        limits::check(
-            "holders, summed over the distinct sets of them",
-            pairs,
-            limits::MESH_HOLDERS,
-        )?;
+        limits::check_mesh(holdings)?;
         Ok(Self { links, holdings, costs })
     }
 

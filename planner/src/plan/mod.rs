@@ -14,6 +14,7 @@ use crate::mesh::{self, Mesh};
 use crate::noise::{is_below, tidy};
 use crate::row::Row;
 use crate::schedule::Schedule;
+use crate::topology::Links;
 use crate::{Certificate, Error, Instance, limits, one_hop};
 
 /// What to plan for. Start from [`Options::default`].
@@ -47,41 +48,67 @@ pub fn plan(instance: &Instance, options: &Options) -> Result<Plan, Error> {
     if let Some(allowed) = options.rounds {
         check_rounds(instance, allowed)?;
     }
+    match &instance.links {
+        Some(links) => plan_many_hops(instance, links, &holdings, options),
+        None => plan_one_hop(instance, &holdings, &compromised, options),
+    }
+}
+
+fn plan_one_hop(
+    instance: &Instance,
+    holdings: &Holdings,
+    compromised: &[usize],
+    options: &Options,
+) -> Result<Plan, Error> {
     if options.code {
-        limits::check_code(&holdings, instance.links.is_some())?;
+        limits::check_code(holdings)?;
     }
-    let mut rng = Xoshiro256PlusPlus::seed_from_u64(0);
-    let costs = &instance.costs[..];
-    let (mut plan, rows);
-    if let Some(links) = &instance.links {
-        if !compromised.is_empty() {
-            let cause = "keys are defined only where everyone hears everyone; leave out the links";
-            return Err(Error::invalid("compromised", cause));
-        }
-        let mesh = Mesh::new(links, &holdings, costs)?;
-        let found = mesh::solve(mesh, options.rounds, &Effort::until(options.deadline));
-        let bounds = Bounds {
-            neighbourhood: found.neighbourhood.map(tidy),
-            cut_set: found.cut_set.map(tidy),
-        };
-        plan = assemble(instance, options.split, &found.schedule, found.lower_bound, bounds);
-        rows =
-            options.code.then(|| mesh::code(mesh, &found.schedule, limits::CODED_TERMS, &mut rng));
-    } else {
-        let optimum = one_hop::solve(&holdings, costs);
-        let rates = one_hop::rates(&holdings, costs, optimum.total, holdings.missing());
-        let bounds = Bounds {
-            neighbourhood: Some(tidy(one_hop::neighbourhood_bound(&holdings, costs))),
-            cut_set: Some(tidy(one_hop::cut_set_bound(&holdings, costs, &optimum))),
-        };
-        let schedule = Schedule::one_round(&rates);
-        plan = assemble(instance, options.split, &schedule, schedule.cost(costs), bounds);
-        plan.key_packets = Some(key_packets(&holdings, &optimum, &compromised));
-        plan.certificate = Some(Certificate::new(&optimum, instance));
-        rows = options.code.then(|| one_hop::code(&holdings, &rates, &mut rng));
+    let costs = &instance.costs;
+    let optimum = one_hop::solve(holdings, costs);
+    let rates = one_hop::rates(holdings, costs, optimum.total, holdings.missing());
+    let bounds = Bounds {
+        neighbourhood: Some(tidy(one_hop::neighbourhood_bound(holdings, costs))),
+        cut_set: Some(tidy(one_hop::cut_set_bound(holdings, costs, &optimum))),
+    };
+    let schedule = Schedule::one_round(&rates);
+    let mut plan = assemble(instance, options.split, &schedule, schedule.cost(costs), bounds);
+    plan.key_packets = Some(key_packets(holdings, &optimum, compromised));
+    plan.certificate = Some(Certificate::new(&optimum, instance));
+    if options.code {
+        let rows = one_hop::code(holdings, &rates, &mut fixed_rng())?;
+        plan.code = Some(transmissions(instance, options.split, rows));
     }
-    plan.code = rows.transpose()?.map(|rows| transmissions(instance, options.split, rows));
     Ok(plan)
+}
+
+fn plan_many_hops(
+    instance: &Instance,
+    links: &Links,
+    holdings: &Holdings,
+    options: &Options,
+) -> Result<Plan, Error> {
+    if options.code {
+        limits::check_mesh_code(holdings)?;
+    }
+    if !options.compromised.is_empty() {
+        let cause = "keys are defined only where everyone hears everyone; leave out the links";
+        return Err(Error::invalid("compromised", cause));
+    }
+    let mesh = Mesh::new(links, holdings, &instance.costs)?;
+    let found = mesh::solve(mesh, options.rounds, &Effort::until(options.deadline));
+    let bounds =
+        Bounds { neighbourhood: found.neighbourhood.map(tidy), cut_set: found.cut_set.map(tidy) };
+    let mut plan = assemble(instance, options.split, &found.schedule, found.lower_bound, bounds);
+    if options.code {
+        let rows = mesh::code(mesh, &found.schedule, limits::CODED_TERMS, &mut fixed_rng())?;
+        plan.code = Some(transmissions(instance, options.split, rows));
+    }
+    Ok(plan)
+}
+
+/// Equal inputs are to give equal codes.
+fn fixed_rng() -> Xoshiro256PlusPlus {
+    Xoshiro256PlusPlus::seed_from_u64(0)
 }
 
 fn assemble(

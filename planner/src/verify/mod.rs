@@ -65,7 +65,7 @@ pub fn verify(instance: &Instance, json: &str) -> Result<Verdict, Error> {
         return Ok(Verdict::Starved(starvation));
     }
     if claims.code.is_some() {
-        limits::check_code(&holdings, false)?;
+        limits::check_code(&holdings)?;
     }
     let replayed = claims
         .code

@@ -7,10 +7,9 @@ use fixedbitset::FixedBitSet;
 use crate::effort::Effort;
 use crate::flow::Flows;
 use crate::holdings::Holdings;
-use crate::mesh::Mesh;
 use crate::schedule::Schedule;
 use crate::text::printable;
-use crate::{Error, Instance};
+use crate::{Error, Instance, limits};
 
 /// A node that cannot decode, and the inequality of Theorem 1 that shows it.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,7 +34,7 @@ pub(super) fn find_starved(
     let effort = Effort::default();
     let mut flows = match &instance.links {
         Some(links) => {
-            Mesh::new(links, holdings, &instance.costs)?;
+            limits::check_mesh(holdings)?;
             Flows::timed(holdings, links, schedule, &effort)
         }
         // On one hop the order of transmissions makes no difference (Theorem 2).
