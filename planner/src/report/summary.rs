@@ -21,17 +21,7 @@ impl Display for Summary<'_> {
         self.senders(out)?;
         self.rounds(out)?;
         self.figures(out)?;
-        self.plan.code.iter().flatten().try_fold("\nCode\n", |heading, row| {
-            writeln!(
-                out,
-                "{heading}  round {}: {} sends {}",
-                row.round,
-                printable(&row.sender),
-                sum(row)
-            )?;
-            Ok("")
-        })?;
-        Ok(())
+        self.code(out)
     }
 }
 
@@ -126,6 +116,15 @@ impl Summary<'_> {
         self.plan
             .key_packets
             .map_or(Ok(()), |key| writeln!(out, "Secret key:       {}", counted(key, unit)))
+    }
+
+    fn code(&self, out: &mut Formatter) -> fmt::Result {
+        let Some(rows @ [_, ..]) = self.plan.code.as_deref() else { return Ok(()) };
+        writeln!(out, "\nCode")?;
+        for row in rows {
+            writeln!(out, "  round {}: {} sends {}", row.round, printable(&row.sender), sum(row))?;
+        }
+        Ok(())
     }
 }
 
