@@ -5,6 +5,8 @@ use std::sync::LazyLock;
 use rusty_erasure::gf;
 use rusty_erasure::kernel::Kernels;
 
+use crate::Buffers;
+
 /// Outputs computed in one pass of [`combine`]; their tables stay in the first-level cache.
 const OUTPUTS_PER_PASS: usize = 6;
 
@@ -38,16 +40,28 @@ impl Backend {
         }
     }
 
-    fn combine(&self, weights: &[&[u8]], sources: &[&[u8]], len: usize) -> Vec<Vec<u8>> {
-        let mut outputs = vec![vec![0; len]; weights.len()];
+    fn combine(
+        &self,
+        weights: &[&[u8]],
+        sources: &[&[u8]],
+        len: usize,
+        buffers: &mut Buffers,
+    ) -> Vec<Vec<u8>> {
+        let mut outputs: Vec<Vec<u8>> = weights.iter().map(|_| buffers.take()).collect();
+        outputs.iter_mut().for_each(|output| output.resize(len, 0));
         let weight = |row: &[u8], source: usize| row.get(source).copied().unwrap_or(0);
         let mut tables = Vec::new();
-        let passes = weights.chunks(OUTPUTS_PER_PASS);
-        for (rows, outputs) in passes.zip(outputs.chunks_mut(OUTPUTS_PER_PASS)) {
+        // A pass multiplies every source that any of its rows uses into all of its outputs.
+        let terms = weights.iter().copied().flatten().filter(|&&weight| weight != 0).count();
+        let is_sparse = 2 * terms < weights.len() * sources.len();
+        let per_pass = if is_sparse { 1 } else { OUTPUTS_PER_PASS };
+        for (rows, outputs) in weights.chunks(per_pass).zip(outputs.chunks_mut(per_pass)) {
             let (whole, short): (Vec<usize>, Vec<usize>) = (0..sources.len())
                 .filter(|&source| rows.iter().any(|row| weight(row, source) != 0))
                 .partition(|&source| sources[source].len() >= len);
-            if !whole.is_empty() {
+            if whole.is_empty() {
+                outputs.iter_mut().for_each(|output| output.fill(0));
+            } else {
                 tables.clear();
                 for row in rows {
                     for &source in &whole {
@@ -96,7 +110,16 @@ pub fn scale(buffer: &mut [u8], coefficient: u8) {
 ///
 /// Short sources and short rows count as padded with zeros.
 pub fn combine(weights: &[&[u8]], sources: &[&[u8]], len: usize) -> Vec<Vec<u8>> {
-    BEST.combine(weights, sources, len)
+    combine_in(weights, sources, len, &mut Buffers::default())
+}
+
+pub(crate) fn combine_in(
+    weights: &[&[u8]],
+    sources: &[&[u8]],
+    len: usize,
+    buffers: &mut Buffers,
+) -> Vec<Vec<u8>> {
+    BEST.combine(weights, sources, len, buffers)
 }
 
 /// The kernel set chosen for this processor.
@@ -146,10 +169,16 @@ mod tests {
                 let sources = [bytes(len), bytes(len / 2), bytes(len + 3), bytes(len)];
                 let mut weights: Vec<Vec<u8>> = (0..8).map(|_| bytes(4)).collect();
                 weights.extend([vec![0, 1, 1, 0], vec![7]]);
+                if len % 2 == 1 {
+                    weights.extend(vec![vec![0, 9]; 12].into_iter().chain([Vec::new()]));
+                }
+                let mut dirty = Buffers::default();
+                dirty.recycle(vec![bytes(40); 30]);
                 let outputs = backend.combine(
                     &weights.iter().map(|w| &w[..]).collect::<Vec<_>>(),
                     &sources.each_ref().map(|s| &s[..]),
                     len,
+                    &mut dirty,
                 );
                 for (row, output) in weights.iter().zip(outputs) {
                     let (mut expected, mut summed) = (vec![0; len], vec![0; len]);

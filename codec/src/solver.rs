@@ -1,6 +1,7 @@
 //! Decoding and recoding of coded payloads.
 
-use crate::{Span, combine};
+use crate::kernel::combine_in;
+use crate::{Buffers, Span, combine};
 
 /// Collects equations over unknown packets.
 ///
@@ -53,7 +54,7 @@ impl Solver {
     }
 
     /// Every unknown packet, each as long as the longest payload, once none is lacking.
-    pub fn solve(&self) -> Option<Vec<Vec<u8>>> {
+    pub fn solve(&self, buffers: &mut Buffers) -> Option<Vec<Vec<u8>>> {
         if self.lacking() > 0 {
             return None;
         }
@@ -62,7 +63,12 @@ impl Solver {
             weights[pivot] = &row[self.unknowns..];
         }
         let len = self.payloads.iter().map(Vec::len).max().unwrap_or(0);
-        Some(combine(&weights, &self.sources(), len))
+        Some(combine_in(&weights, &self.sources(), len, buffers))
+    }
+
+    /// Ends the solver, and keeps its payloads' memory for others.
+    pub fn recycle(self, buffers: &mut Buffers) {
+        buffers.recycle(self.payloads);
     }
 
     fn remainder(&self, coefficients: &[u8]) -> Vec<u8> {
@@ -93,7 +99,7 @@ mod tests {
             let encode = |row: &[u8]| combine(&[row], &sources, 70).remove(0);
             let (mut solver, mut span) = (Solver::new(count), Span::new(count));
             while solver.lacking() > 0 {
-                assert_eq!(solver.solve(), None);
+                assert_eq!(solver.solve(&mut Buffers::default()), None);
                 let row: Vec<u8> = (0..count)
                     .map(|_| rng.random::<u8>() * u8::from(rng.random_bool(0.3)))
                     .collect();
@@ -101,7 +107,7 @@ mod tests {
                 assert_eq!(solver.insert(&row, encode(&row)), span.insert(&row));
                 assert_eq!(solver.recode(&row, 70), Some(encode(&row)));
             }
-            assert_eq!(solver.solve(), Some(packets));
+            assert_eq!(solver.solve(&mut Buffers::default()), Some(packets));
         }
     }
 }

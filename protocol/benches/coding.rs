@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
-use potluck_codec::{Solver, kernel_name, mul, mul_add};
+use potluck_codec::{Buffers, Solver, kernel_name, mul, mul_add};
 use potluck_planner::generations::{self, Cluster, Generation, PacketClass, Row};
 use rand::rngs::StdRng;
 use rand::{Rng, RngExt, SeedableRng};
@@ -39,16 +39,24 @@ fn encode(generation: &Generation, packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
 }
 
 /// As host 0, which lacks `unknowns`.
-fn decode(rows: &[Row], sent: &[Vec<u8>], unknowns: &[u32], packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
+fn decode(
+    rows: &[Row],
+    sent: &[Vec<u8>],
+    unknowns: &[u32],
+    packets: &[Vec<u8>],
+    buffers: &mut Buffers,
+) -> Vec<Vec<u8>> {
     let mut solver = Solver::new(unknowns.len());
     for (row, payload) in rows.iter().zip(sent).filter(|(row, _)| row.receivers.contains(&0)) {
-        let mut payload = payload.clone();
+        let mut payload = buffers.copy_of(payload);
         add_terms(&mut payload, row, packets, |packet| !unknowns.contains(&packet));
         let weight =
             |unknown| row.terms.iter().find(|(p, _)| p == unknown).map_or(0, |term| term.1);
         solver.insert(&unknowns.iter().map(weight).collect::<Vec<_>>(), payload);
     }
-    solver.solve().expect("the planner checked the rank")
+    let solved = solver.solve(buffers).expect("the planner checked the rank");
+    solver.recycle(buffers);
+    solved
 }
 
 fn main() {
@@ -70,18 +78,22 @@ fn main() {
         |g: &Generation| g.packets.iter().copied().filter(|&p| is_lacked[p as usize]).collect();
     let received: Vec<(Vec<_>, Vec<u32>)> =
         plan.iter().map(|g| (encode(g, &packets), lacked(g))).collect();
-    let decoded = || {
-        (plan.iter().zip(&received))
-            .map(|(g, (sent, unknowns))| (unknowns, decode(&g.rows, sent, unknowns, &packets)))
+    let decode_all = |take: &dyn Fn(&[u32], &[Vec<u8>])| {
+        let mut buffers = Buffers::default();
+        for (generation, (sent, unknowns)) in plan.iter().zip(&received) {
+            let solved = decode(&generation.rows, sent, unknowns, &packets, &mut buffers);
+            take(unknowns, &solved);
+            buffers.recycle(solved);
+        }
+        is_lacked.iter().filter(|&&is_lacked| is_lacked).count() * PACKET_BYTES
     };
-    for (unknowns, solved) in decoded() {
-        assert!(unknowns.iter().map(|&packet| &packets[packet as usize]).eq(&solved));
-    }
+    decode_all(&|unknowns, solved| {
+        assert!(unknowns.iter().map(|&packet| &packets[packet as usize]).eq(solved));
+    });
 
     let encoding =
         speed(|| plan.iter().map(|g| black_box(encode(g, &packets)).len() * PACKET_BYTES).sum());
-    let decoding =
-        speed(|| decoded().map(|(_, solved)| black_box(solved).len() * PACKET_BYTES).sum());
+    let decoding = speed(|| decode_all(&|_, solved| _ = black_box(solved)));
     let mut target = vec![0; PACKET_BYTES];
     let kernel = speed(|| {
         (2..=255).for_each(|weight| mul_add(black_box(&mut target), weight, &packets[0]));

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
-use potluck_codec::{Solver, mul_add};
+use potluck_codec::{Buffers, Solver, mul_add};
 use prost::Message;
 
 use super::brief::{Brief, check_header};
@@ -39,6 +39,7 @@ pub(super) struct Coding {
     /// Indices into the brief's sends.
     lanes: BTreeMap<Lane, VecDeque<usize>>,
     scratch: Vec<u8>,
+    buffers: Buffers,
 }
 
 impl Coding {
@@ -63,8 +64,8 @@ impl Coding {
             }
         }
         let scratch = vec![0; brief.layout.packet_bytes()];
-        let unsolved = generations.len();
-        Self { brief, generations, unsolved, partials: BTreeMap::new(), lanes, scratch }
+        let (unsolved, (partials, buffers)) = (generations.len(), Default::default());
+        Self { brief, generations, unsolved, partials, lanes, scratch, buffers }
     }
 
     pub fn is_decoded(&self) -> bool {
@@ -87,7 +88,7 @@ impl Coding {
             let len = self.brief.layout.row_len(&header.packets);
             let relayed = match self.generations.get_mut(&header.generation) {
                 Some(generation) if generation.is_relayed_by(header) => {
-                    Some(generation.recode(index, header, len)?)
+                    Some(generation.recode(index, header, len, &mut self.buffers)?)
                 }
                 _ => None,
             };
@@ -129,7 +130,7 @@ impl Coding {
         check_header(header, &self.brief.layout)?;
         let len = self.brief.layout.row_len(&header.packets);
         require(payload.len() == len, "a row has the wrong length")?;
-        let mut payload = Vec::from(payload);
+        let mut payload = self.buffers.copy_of(&payload);
         let known = Known { brief: &self.brief, unknowns: &generation.unknowns };
         known.add(header, &mut payload, &mut self.scratch, source)?;
 
@@ -138,14 +139,18 @@ impl Coding {
         if solver.insert(&coefficients, payload) {
             generation.blocked.clear();
         }
-        let Some(packets) = solver.solve() else { return Ok(Vec::new()) };
+        let Some(packets) = solver.solve(&mut self.buffers) else { return Ok(Vec::new()) };
         generation.is_solved = true;
-        generation.release();
+        generation.release(&mut self.buffers);
         self.unsolved -= 1;
         let numbers = generation.unknowns.clone();
         let mut chunks = Vec::new();
-        for (number, packet) in numbers.into_iter().zip(packets) {
-            self.place(number, &packet, &mut chunks)?;
+        for (number, packet) in numbers.into_iter().zip(&packets) {
+            self.place(number, packet, &mut chunks)?;
+        }
+        self.buffers.recycle(packets);
+        if self.is_decoded() {
+            self.buffers = Buffers::default();
         }
         Ok(chunks)
     }
@@ -190,7 +195,13 @@ impl Generation {
     }
 
     /// The part of a row that comes from packets this host does not hold.
-    fn recode(&mut self, send: usize, header: &RowHeader, len: usize) -> Option<Vec<u8>> {
+    fn recode(
+        &mut self,
+        send: usize,
+        header: &RowHeader,
+        len: usize,
+        buffers: &mut Buffers,
+    ) -> Option<Vec<u8>> {
         if self.blocked.contains(&send) {
             return None;
         }
@@ -199,13 +210,13 @@ impl Generation {
             return None;
         };
         self.relays -= 1;
-        self.release();
+        self.release(buffers);
         Some(part)
     }
 
-    fn release(&mut self) {
-        if self.is_solved && self.relays == 0 {
-            self.solver = None;
+    fn release(&mut self, buffers: &mut Buffers) {
+        if let Some(solver) = self.solver.take_if(|_| self.is_solved && self.relays == 0) {
+            solver.recycle(buffers);
         }
     }
 }

@@ -3,9 +3,9 @@
 //! Each message follows its length plus one, in three bytes, so zero padding ends the block.
 
 use bytes::Bytes;
-use potluck_codec::{Solver, combine, mul_add};
+use potluck_codec::{Buffers, Solver, combine, mul_add};
 
-use super::wire::{Reader, put};
+use super::fields::{Reader, put};
 
 pub const MAX_PIECES: usize = 128;
 pub const PREFIX_BYTES: usize = 3;
@@ -109,7 +109,7 @@ impl Assembly {
                 solver.insert(&unknowns, rest)
             })
         });
-        if let Some(solved) = solver.solve() {
+        if let Some(solved) = solver.solve(&mut Buffers::default()) {
             self.parity.clear();
             missing.into_iter().zip(solved).for_each(|(piece, bytes)| self.fill(piece, &bytes));
         }

@@ -5,7 +5,8 @@ use std::collections::VecDeque;
 use bytes::Bytes;
 
 use super::block::Assembly;
-use super::wire::{Entry, Shard, expand};
+use super::fields::expand;
+use super::wire::{Entry, Shard};
 
 /// The most gaps in one entry. The oldest come first, so later ones get their turn.
 const MAX_GAPS: usize = 48;

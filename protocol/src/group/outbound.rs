@@ -6,8 +6,9 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::block::{MAX_PIECES, PREFIX_BYTES, append_message, parity};
+use super::fields::expand;
 use super::seal::{Kind, Sealer};
-use super::wire::{Entry, MAX_OPEN_BLOCKS, Shard, expand};
+use super::wire::{Entry, MAX_OPEN_BLOCKS, Shard};
 use super::{Event, MAX_MESSAGE_BYTES};
 use crate::HostId;
 

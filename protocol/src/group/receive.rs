@@ -5,11 +5,12 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 
 use super::Event;
+use super::fields::{Reader, expand};
 use super::machine::Group;
 use super::peer::{Link, Peer};
 use super::rate::Load;
 use super::seal::{Alias, Header, Kind, Opener, VERSION};
-use super::wire::{Entry, Greeting, Reader, SHARD_OVERHEAD, Shard, Summary, expand};
+use super::wire::{Entry, Greeting, SHARD_OVERHEAD, Shard, Summary};
 
 /// Sessions remembered, the lost included so that their datagrams cannot be replayed.
 const MAX_PEERS: usize = 1024;

@@ -3,7 +3,7 @@
 use ring::aead::{AES_256_GCM, Aad, CHACHA20_POLY1305, LessSafeKey, Nonce, UnboundKey};
 use zeroize::Zeroizing;
 
-use super::wire::{Reader, put};
+use super::fields::{Reader, put};
 use crate::HostId;
 
 pub const VERSION: u8 = 1;

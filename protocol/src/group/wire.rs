@@ -1,5 +1,6 @@
-//! The bodies of datagrams. Integers are little-endian.
+//! The bodies of datagrams.
 
+use super::fields::{Reader, put};
 use super::seal::{Alias, HEADER_BYTES, TAG_BYTES};
 use super::{DATAGRAM_BYTES, MAX_CARD_BYTES};
 
@@ -9,33 +10,6 @@ pub const SHARD_OVERHEAD: usize = HEADER_BYTES + 8 + TAG_BYTES;
 pub const ENTRY_BYTES: usize = 18;
 /// The most blocks that a sender has unconfirmed.
 pub const MAX_OPEN_BLOCKS: u64 = 250;
-
-pub fn put(out: &mut Vec<u8>, value: u64, bytes: usize) {
-    out.extend_from_slice(&value.to_le_bytes()[..bytes]);
-}
-
-/// The number nearest to `near` whose lowest `bits` are those of `low`.
-pub fn expand(low: u64, bits: u32, near: u64) -> u64 {
-    let distance = (low.wrapping_sub(near) << (64 - bits)) as i64 >> (64 - bits);
-    near.checked_add_signed(distance).unwrap_or(low)
-}
-
-/// The unread rest of a buffer.
-pub struct Reader<'a>(pub &'a [u8]);
-
-impl<'a> Reader<'a> {
-    pub fn take(&mut self, bytes: usize) -> Option<&'a [u8]> {
-        self.0.split_off(..bytes)
-    }
-
-    pub fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
-        self.take(N)?.try_into().ok()
-    }
-
-    pub fn uint(&mut self, bytes: usize) -> Option<u64> {
-        Some(self.take(bytes)?.iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte)))
-    }
-}
 
 /// A piece of a block, or parity over the block.
 pub struct Shard<'a> {
@@ -181,13 +155,6 @@ impl Entry {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn short_numbers_expand_across_a_wrap_in_both_directions() {
-        assert_eq!(expand(0x00_0002, 24, 0x1FF_FFF0), 0x200_0002);
-        assert_eq!(expand(0xFF_FFF0, 24, 0x200_0002), 0x1FF_FFF0);
-        assert_eq!(expand(0xFF_FFF0, 24, 3), 0xFF_FFF0);
-    }
 
     #[test]
     fn an_entry_is_found_among_others_unless_cut_off() {
