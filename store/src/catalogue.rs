@@ -11,8 +11,7 @@ use crate::model::entry::Entry;
 use crate::model::path;
 use crate::model::slot::{Local, MAX_SIBLINGS, Slot, State};
 use crate::pages::User;
-
-use crate::{Error, RecordId, Store};
+use crate::{ChunkKey, Error, RecordId, Store};
 
 /// How the set of records has changed, each list in order.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -84,6 +83,14 @@ impl Store {
             consumed += 1;
         }
         self.index.check().map(|()| (records, consumed))
+    }
+
+    /// The chunks of every file that the catalogue calls for, ignored or not, with their lengths.
+    pub fn catalogued_chunks(&self) -> Result<BTreeMap<ChunkKey, u32>, Error> {
+        let slots = self.slots(vec![keys::SLOT]);
+        let chunks = slots.filter_map(|(_, slot)| Some(self.chunks(&slot.target()?.content, 0)));
+        let chunks = chunks.flatten().map(|(_, chunk)| (chunk.key(), chunk.length)).collect();
+        self.index.check().map(|()| chunks)
     }
 
     fn entry_record(&self, id: &RecordId) -> Option<Vec<u8>> {

@@ -1,6 +1,7 @@
 //! Finding silent damage: bytes that changed while the stamp did not.
 
 use std::collections::BTreeSet;
+use std::io;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 use std::time::SystemTime;
@@ -94,8 +95,7 @@ impl Store {
                 paused = Some(offset);
                 break;
             }
-            buffer.resize(chunk.length as usize, 0);
-            if file.read_at(offset, &mut buffer).is_err() || Span::of_chunk(&buffer) != chunk {
+            if !file.holds(offset, &chunk, &mut buffer).unwrap_or(false) {
                 bad.push(chunk.key());
             }
             *budget = budget.saturating_sub(chunk.length.into());
@@ -129,27 +129,53 @@ impl Store {
         for path in wants.map(|want| want.path).collect::<BTreeSet<_>>() {
             let damaged = self.slot(&path).local.filter(|local| local.damaged);
             if let Some(local) = damaged.filter(|local| self.has_recovered(&path, local)) {
-                self.edit_slot(&path, |slot| {
-                    slot.local.iter_mut().for_each(|local| local.damaged = false)
-                });
-                self.satisfy_from(&local.entry.content);
+                self.clear_damage(&path, &local);
             }
         }
     }
 
     fn has_recovered(&self, path: &[u8], local: &Local) -> bool {
-        let Ok(file) = self.disk.open(path, Access::Read) else { return false };
-        let (content, mut buffer) = (&local.entry.content, Vec::new());
-        let id = content.id();
+        let (content, id) = (&local.entry.content, local.entry.content.id());
         let is_marked = |chunk: &Span| self.index.any(&key(keys::DAMAGE, &[&id, &chunk.key()]));
         let mut marked = self.chunks(content, 0).filter(|(_, chunk)| is_marked(chunk)).peekable();
-        let is_sound = |(offset, chunk): (u64, Span)| {
-            buffer.resize(chunk.length as usize, 0);
-            file.read_at(offset, &mut buffer).is_ok() && Span::of_chunk(&buffer) == chunk
-        };
         marked.peek().is_some()
-            && marked.all(is_sound)
-            && file.stat().is_ok_and(|found| found == local.stamp)
+            && self.bad_chunks(path, local, marked).is_ok_and(|bad| bad.is_empty())
+    }
+
+    /// Reads a whole file, and returns whether the index was wrong about its being damaged.
+    pub(crate) fn reassess(&mut self, path: &[u8], local: &Local) -> io::Result<bool> {
+        let bad = self.bad_chunks(path, local, self.chunks(&local.entry.content, 0))?;
+        if bad.is_empty() != local.damaged {
+            return Ok(false);
+        }
+        match local.damaged {
+            true => self.clear_damage(path, local),
+            false => self.note_damage(path, &bad),
+        }
+        // What the next scan makes of a half-done commit depends on it.
+        self.has_unsaved_merges = true;
+        Ok(true)
+    }
+
+    /// Fails with `NotFound` if the file is no longer the indexed one.
+    fn bad_chunks(
+        &self,
+        path: &[u8],
+        local: &Local,
+        chunks: impl Iterator<Item = (u64, Span)>,
+    ) -> io::Result<Vec<ChunkKey>> {
+        let (file, mut buffer) = (self.disk.open(path, Access::Read)?, Vec::new());
+        let bad = chunks.filter_map(|(offset, chunk)| {
+            let is_sound = file.holds(offset, &chunk, &mut buffer);
+            is_sound.map(|is_sound| (!is_sound).then(|| chunk.key())).transpose()
+        });
+        let bad = bad.collect();
+        if file.stat()? == local.stamp { bad } else { Err(io::ErrorKind::NotFound.into()) }
+    }
+
+    fn clear_damage(&mut self, path: &[u8], local: &Local) {
+        self.edit_slot(path, |slot| slot.local.iter_mut().for_each(|local| local.damaged = false));
+        self.satisfy_from(&local.entry.content);
     }
 
     /// Marks chunks of a file as bad, which makes the file pending and the chunks wanted.

@@ -137,11 +137,8 @@ impl Store {
         let Ok(file) = self.stage_file(&stage) else { return };
         let mut buffer = Vec::new();
         for (offset, chunk) in self.chunks(content, 0) {
-            buffer.resize(chunk.length as usize, 0);
-            if file.read_at(offset, &mut buffer).is_err() {
-                break;
-            }
-            if Span::of_chunk(&buffer) == chunk {
+            let Ok(is_staged) = file.holds(offset, &chunk, &mut buffer) else { break };
+            if is_staged {
                 self.note_staged(&stage, offset, &chunk);
             }
         }

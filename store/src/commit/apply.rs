@@ -33,6 +33,13 @@ impl Store {
             if slot.outlives_withdrawal() {
                 return self.keep(path, local);
             }
+            // A conflict copy is a new file to all hosts, so it must not be made of damage.
+            if slot.loser().is_some()
+                && local.entry.content.is_file()
+                && self.reassess(path, local)?
+            {
+                return Err(Setback::Overtaken);
+            }
         }
         match (&slot.local, target) {
             (None, _) => self.check_parent(path)?,

@@ -6,6 +6,7 @@ pub mod real;
 
 use std::io;
 
+use crate::model::content::Span;
 use crate::model::encoding::{Decoded, Input, Time, put_number};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -132,4 +133,10 @@ pub trait File: Send + Sync {
     fn clock_after(&self, past: Time) -> io::Result<Time>;
     /// Returns once a write that another process has begun is over, where the system allows.
     fn await_writer(&self);
+
+    /// Whether `chunk` is at `offset`.
+    fn holds(&self, offset: u64, chunk: &Span, buffer: &mut Vec<u8>) -> io::Result<bool> {
+        buffer.resize(chunk.length as usize, 0);
+        self.read_at(offset, buffer).map(|()| Span::of_chunk(buffer) == *chunk)
+    }
 }

@@ -23,6 +23,11 @@ const CLOCK_WAIT_MILLIS: u32 = 12;
 const PASS_THROUGH: OFlags = OFlags::PATH.union(OFlags::DIRECTORY);
 #[cfg(not(target_os = "linux"))]
 const PASS_THROUGH: OFlags = OFlags::DIRECTORY;
+/// Otherwise a scan would make the next flush write every file's inode.
+#[cfg(target_os = "linux")]
+const KEEP_ATIME: OFlags = OFlags::NOATIME;
+#[cfg(not(target_os = "linux"))]
+const KEEP_ATIME: OFlags = OFlags::empty();
 /// Without `NONBLOCK`, opening a pipe that took a file's place would hang.
 const READ: OFlags = OFlags::RDONLY.union(OFlags::NONBLOCK).union(OFlags::NOCTTY);
 
@@ -150,11 +155,15 @@ impl Disk for RealDisk {
     }
 
     fn open(&self, path: &[u8], access: Access) -> io::Result<Box<dyn File>> {
-        let flags = match access {
-            Access::Read => READ,
-            Access::Write => OFlags::RDWR | OFlags::CREATE,
+        let opened = match access {
+            Access::Read => match self.open_beneath(path, READ | KEEP_ATIME) {
+                // Only a file's owner may ask for that.
+                Err(Errno::PERM) => self.open_beneath(path, READ),
+                opened => opened,
+            },
+            Access::Write => self.open_beneath(path, OFlags::RDWR | OFlags::CREATE),
         };
-        Ok(Box::new(std::fs::File::from(self.open_beneath(path, flags).map_err(to_io)?)))
+        Ok(Box::new(std::fs::File::from(opened.map_err(to_io)?)))
     }
 
     fn read_link(&self, path: &[u8]) -> io::Result<Vec<u8>> {

@@ -84,6 +84,10 @@ impl Slot {
         self.local.as_ref().map(|local| &local.entry.content)
     }
 
+    fn sound_content(&self) -> Option<&Content> {
+        self.local.as_ref().filter(|local| !local.damaged).map(|local| &local.entry.content)
+    }
+
     pub fn has_local_directory(&self) -> bool {
         self.local.as_ref().is_some_and(|local| {
             local.entry.content.is_directory() && local.state == State::Present
@@ -104,6 +108,20 @@ impl Slot {
         let target = self.target().filter(|target| !target.content.is_directory())?;
         let in_place = |local: &Local| !local.damaged && local.entry.content == target.content;
         (!self.local.as_ref().is_some_and(in_place)).then_some(target)
+    }
+
+    /// Whether `found` is the indexed file, on its way to the target's mode and mtime. A crash can
+    /// leave it so, and the new stamp then shows no write.
+    pub fn explains_attributes(&self, found: &Stat) -> bool {
+        let Some((Local { entry, stamp, .. }, target)) = self.local.as_ref().zip(self.target())
+        else {
+            return false;
+        };
+        entry.content == target.content
+            && (found.inode, found.size) == (stamp.inode, stamp.size)
+            && (found.mode, found.mtime) != (stamp.mode, stamp.mtime)
+            && [stamp.mode, target.mode].contains(&found.mode)
+            && [stamp.mtime, target.mtime].contains(&found.mtime)
     }
 
     /// The version of a change made here. It follows what was on disk, and leaves other live
@@ -189,13 +207,19 @@ impl Slot {
             && self.holding(&Content::Withdrawn).any(|gone| gone.version == *version || !replaced)
     }
 
-    /// If what is on disk is a live version that lost the name: its new path and entry.
-    ///
-    /// Only a host that holds the content makes the copy, so a copy can always be supplied.
-    pub fn conflict_copy(&self, path: &[u8]) -> Option<(Vec<u8>, Entry)> {
+    /// The version on disk, if it is live and has lost the name.
+    pub fn loser(&self) -> Option<&Entry> {
         let content = self.local_content()?;
         self.target().filter(|target| target.content != *content)?;
-        let loser = self.holding(content).max_by(|a, b| a.rank().cmp(&b.rank()))?;
+        self.holding(content).max_by(|a, b| a.rank().cmp(&b.rank()))
+    }
+
+    /// The loser's new path and entry.
+    ///
+    /// Only a host that holds the content undamaged makes the copy, so a copy can be supplied.
+    pub fn conflict_copy(&self, path: &[u8]) -> Option<(Vec<u8>, Entry)> {
+        let content = self.sound_content()?;
+        let loser = self.loser()?;
         let mut version = Vec::new();
         loser.version.encode(&mut version);
         let mark = u32::from_be_bytes(derive(b'n', &[path, &content.id(), &version]));
@@ -206,7 +230,7 @@ impl Slot {
 
     /// Ends the live versions of the local content, and no others.
     pub fn retire_local(&mut self) {
-        let Some(content) = self.local_content() else { return };
+        let Some(content) = self.sound_content() else { return };
         let versions: Vec<_> = self.holding(content).map(|entry| entry.version.clone()).collect();
         for version in versions {
             self.insert(Entry::bare(version, Content::Deleted));

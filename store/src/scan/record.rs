@@ -61,10 +61,12 @@ impl Store {
                 "it is larger than a record can describe. Split or ignore it",
             ));
         }
-        if let Some(local) = self.slot(path).local.filter(|local| local.entry.content != content) {
+        let slot = self.slot(path);
+        let is_our_doing = slot.explains_attributes(stamp);
+        if let Some(local) = slot.local.filter(|local| local.entry.content != content) {
             // No write leaves the whole stamp as it was, and touching a damaged file mends nothing.
             let unwritten = (local.stamp.size, local.stamp.mtime) == (stamp.size, stamp.mtime);
-            if local.stamp == *stamp || (local.damaged && unwritten) {
+            if local.stamp == *stamp || is_our_doing || (local.damaged && unwritten) {
                 let kept = Local { stamp: *stamp, state: State::Present, damaged: true, ..local };
                 self.edit_slot(path, |slot| slot.local = Some(kept));
                 return Ok(());

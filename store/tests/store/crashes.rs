@@ -134,3 +134,38 @@ fn power_may_fail_while_the_state_is_first_made() {
         }
     }
 }
+
+#[test]
+fn a_crash_in_a_commit_does_not_turn_unnoticed_damage_into_an_edit() {
+    for operation in [Operation::Write, Operation::Flush, Operation::Rename] {
+        for skipped in 0.. {
+            let [mut a, mut b] = synced_pair(&[("chmod", b"old"), ("both", b"base")]);
+            b.disk.write("both", "loser");
+            b.scan();
+            a.disk.set_time(at(100));
+            a.disk.write("both", "winner");
+            a.disk.set_mode("chmod", 0o400);
+            a.scan();
+            let genuine = &a.contents() | &b.contents();
+            b.disk.damage("chmod", 1);
+            b.disk.damage("both", 1);
+
+            let (records, now, crashes) = (a.records(), b.now, b.disk.crashes());
+            b.disk.before(operation, skipped, |disk| {
+                disk.kill();
+                Ok(())
+            });
+            b.store().merge(&records, now).ok();
+            pass_chunks(a.store(), b.store(), usize::MAX, now).ok();
+            while b.store().commit(now).unwrap_or(false) {}
+            if b.disk.crashes() == crashes {
+                break;
+            }
+            b.stop();
+            b.scan();
+            b.store().scrub(now).unwrap();
+            sync(&mut [&mut a, &mut b]);
+            assert!(a.contents().is_subset(&genuine), "after {operation:?} {skipped}");
+        }
+    }
+}
