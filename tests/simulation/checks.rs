@@ -59,7 +59,7 @@ pub fn promise_held(world: &World, users: &Users) -> Check {
     let kept: BTreeSet<Content> = trashes.chain(folder.clone()).map(|(_, file)| file).collect();
     let lost = users.promised.iter().find(|(content, _)| !kept.contains(*content));
     ensure(lost.is_none(), || format!("lost what was written at {:?}", lost.unwrap().1))?;
-    let forged = folder.iter().find(|(_, content)| !users.explains(world, content));
+    let forged = folder.iter().find(|(_, content)| !users.genuine.contains(content));
     ensure(forged.is_none(), || format!("no user wrote what is in {:?}", forged.unwrap().0))
 }
 

@@ -30,7 +30,7 @@ fn liar(seed: u64) -> Tamper {
         .choose(&mut random)
         .unwrap();
     // The first byte of a frame tells its kind. Orders are the most varied.
-    let kind = [1, 2, 3, 4, 5, 5, 5, 5, 6].choose(&mut random).unwrap() << 3 | 2;
+    let kind = [1, 2, 3, 4, 5, 5, 5, 5, 6, 7].choose(&mut random).unwrap() << 3 | 2;
     let share = *[0.05, 0.2, 0.6].choose(&mut random).unwrap();
     Box::new(move |channel, real| {
         let is_target = channel == target && (channel != Channel::Frame || real[0] == kind);

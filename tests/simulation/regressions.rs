@@ -121,3 +121,28 @@ fn records_loaded_for_a_link_that_broke_do_not_answer_its_successor() {
     world.rewire(|network, random| network.heal(random));
     converge(&mut world, seconds(30));
 }
+
+#[test]
+fn the_far_end_of_a_line_is_heard_though_all_gossip_is_lost() {
+    let mut world = World::new(1, Shape::Line, 6);
+    Users::default().deal(&mut world, 12, 2000, 0.3);
+    world.weather.gossip_loss = 1.0;
+    assert!(sync_all(&mut world) < seconds(10));
+}
+
+#[test]
+fn a_host_that_dies_after_its_round_has_failed_is_awaited_and_not_given_up_on() {
+    let mut world = World::new(1, Shape::Segment, 3);
+    world.hosts[0].disk.write("f", noise(1, 200_000));
+    world.hosts[1].disk.write("f", noise(1, 200_000));
+    world.hosts.iter_mut().for_each(|host| (host.quorum, host.rate) = (Some(3), 100_000));
+    world.start_all();
+    world.run_while(seconds(5), |world| world.meter.direct_rows == 0);
+    // The leader does not miss it until its link times out, and by then has no round.
+    world.run_for(millis(100));
+    world.crash(2, None);
+    world.reset_link(1, 0);
+    world.run_for(seconds(20));
+    assert!(world.hosts.iter().all(|host| host.outcome.is_none()));
+    sync_all(&mut world);
+}

@@ -26,20 +26,14 @@ pub fn contents(nodes: impl IntoIterator<Item = (PathBuf, Node)>) -> Vec<(PathBu
     nodes.into_iter().filter_map(file).collect()
 }
 
-struct Damage {
-    original: Content,
-    host: usize,
-    crashes: u64,
-}
-
 #[derive(Default)]
 pub struct Users {
     /// Contents that no user has overwritten or deleted, with where each was first written.
     pub promised: BTreeMap<Content, (usize, PathBuf)>,
     /// All that a user ever wrote.
     pub genuine: BTreeSet<Content>,
-    /// By what the content turned into.
-    damaged: BTreeMap<Content, Damage>,
+    /// What each damaged content was before.
+    damaged: BTreeMap<Content, Content>,
 }
 
 impl Users {
@@ -135,27 +129,28 @@ impl Users {
         };
         let files = contents(disk.snapshot()).into_iter().filter(is_repairable);
         let Some((path, content)) = files.choose(&mut world.random) else { return };
-        // Bytes that change before a scan has seen them are an edit.
-        let is_indexed = world.status(host).is_some_and(|status| status.pending == 0);
-        if is_indexed && disk.damage(&path, world.random.random_range(0..1 << 20)) {
-            world.trace(host, format_args!("damage to {path:?}"));
-            let damage = Damage { original: content, host, crashes: disk.crashes() };
-            self.damaged.insert(blake3::hash(&disk.read(&path).unwrap()).into(), damage);
+        let (place, preview) = (world.random.random_range(0..1 << 20), disk.duplicate());
+        let sound = disk.read(&path);
+        if !preview.damage(&path, place) {
+            return;
         }
-    }
-
-    /// Whether `content` may be in a folder. A crash in the middle of a commit can change a file's
-    /// stamp, and damage that no scrub has found yet then looks like an edit.
-    pub fn explains(&self, world: &World, content: &Content) -> bool {
-        let has_crashed = |d: &Damage| world.hosts[d.host].disk.crashes() != d.crashes;
-        self.genuine.contains(content) || self.damaged.get(content).is_some_and(has_crashed)
+        self.damaged.insert(blake3::hash(&preview.read(&path).unwrap()).into(), content);
+        world.trace(host, format_args!("damage to {path:?}"));
+        // Bytes that change before a scan has seen the file's stamp are an edit.
+        world.errand(host, move |store, now| {
+            let is_scanned = store.scan_paths(std::slice::from_ref(&path), now).is_ok();
+            let is_indexed = store.status().pending + store.status().unreadable == 0;
+            if is_scanned && is_indexed && store.save().is_ok() && disk.read(&path) == sound {
+                disk.damage(&path, place);
+            }
+        });
     }
 
     /// The user is about to destroy whatever is at, above or below `path`.
     fn release(&mut self, disk: &MemoryDisk, path: &Path) {
         let is_hit = |(other, _): &(PathBuf, _)| other.starts_with(path) || path.starts_with(other);
         for (_, content) in contents(disk.snapshot().into_iter().filter(is_hit)) {
-            self.promised.remove(self.damaged.get(&content).map_or(&content, |d| &d.original));
+            self.promised.remove(self.damaged.get(&content).unwrap_or(&content));
         }
     }
 
@@ -163,7 +158,7 @@ impl Users {
     fn accept_damage(&mut self, disk: &MemoryDisk, path: &Path) {
         let below = disk.snapshot().into_iter().filter(|(other, _)| other.starts_with(path));
         for (_, content) in contents(below) {
-            if let Some(Damage { original, .. }) = self.damaged.get(&content) {
+            if let Some(original) = self.damaged.get(&content) {
                 self.promised.remove(original);
                 self.genuine.insert(content);
             }

@@ -18,6 +18,12 @@ const UNREACHABLE_FOR: Duration = Duration::from_secs(60);
 /// 40 Mbit/s, in bytes: above the rates at which radios send multicast.
 const SLOW_GROUP: u64 = 5_000_000;
 
+/// How an advert travels.
+pub(super) enum Way {
+    Gossip,
+    Link,
+}
+
 impl Node {
     /// Afterwards, call [`poll_action`](Self::poll_action) until it returns `None`.
     pub fn handle_event(&mut self, now: Instant, event: Event) {
@@ -48,7 +54,8 @@ impl Node {
                 self.disconnect_if_malformed(from, handled);
             }
             Event::Gossip { from, bytes } => {
-                let handled = decode(bytes, MAX_ADVERT_BYTES).and_then(|a| self.pass_up(a));
+                let handled =
+                    decode(bytes, MAX_ADVERT_BYTES).and_then(|a| self.pass_up(a, Way::Gossip));
                 self.disconnect_if_malformed(from, handled);
             }
             Event::Reach(mut hosts) => {
@@ -107,6 +114,10 @@ impl Node {
                 self.pass_down(order)?;
             }
             frame::Body::Order(_) => {}
+            frame::Body::Advert(advert) => {
+                require(advert.encoded_len() <= MAX_ADVERT_BYTES, "an oversized advert")?;
+                self.pass_up(advert, Way::Link)?;
+            }
             frame::Body::Reconcile(message) => {
                 message.body.map_or(Ok(()), |body| self.catalogue.handle(from, body))?;
             }
@@ -139,12 +150,16 @@ impl Node {
     }
 
     /// Takes an advert one hop towards the leader.
-    pub(super) fn pass_up(&mut self, advert: Advert) -> Result<(), Malformed> {
+    pub(super) fn pass_up(&mut self, advert: Advert, way: Way) -> Result<(), Malformed> {
         if let Some(office) = &mut self.office {
             return office.rounds.handle_advert(advert);
         }
-        if let Some(to) = self.election.parent() {
-            self.actions.push_back(Action::Gossip { to, bytes: advert.encode_to_vec().into() });
+        match (self.election.parent(), way) {
+            (Some(to), Way::Gossip) => {
+                self.actions.push_back(Action::Gossip { to, bytes: advert.encode_to_vec().into() });
+            }
+            (Some(to), Way::Link) => self.send(to, frame::Body::Advert(advert)),
+            (None, _) => {}
         }
         Ok(())
     }

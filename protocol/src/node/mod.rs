@@ -13,6 +13,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use self::ending::Ending;
+use self::inbound::Way;
 pub use self::interface::{Action, Config, Event, Outcome, View};
 use self::office::Office;
 use self::report::Reporter;
@@ -23,7 +24,7 @@ use crate::election::Election;
 use crate::folder::FolderSummary;
 use crate::round::{Follower, FollowerOutput, LeaderOutput};
 use crate::tree::Tree;
-use crate::wire::{Bulletin, Member, Order, Reconcile, Verdict, encode_frame, frame};
+use crate::wire::{Advert, Bulletin, Member, Order, Reconcile, Verdict, encode_frame, frame};
 
 /// Membership, election, catalogue and rounds for one host.
 ///
@@ -235,13 +236,16 @@ impl Node {
             match output {
                 FollowerOutput::Folder(request) => self.actions.push_back(Action::Folder(request)),
                 FollowerOutput::Exchange(job) => self.actions.push_back(Action::Exchange(job)),
-                FollowerOutput::Advertise(advert) => {
-                    self.needs_step = true;
-                    if let Err(error) = self.pass_up(advert) {
-                        tracing::error!(%error, "this host cannot use its own advert");
-                    }
-                }
+                FollowerOutput::Advertise(advert) => self.advertise(advert, Way::Gossip),
+                FollowerOutput::Repeat(advert) => self.advertise(advert, Way::Link),
             }
+        }
+    }
+
+    fn advertise(&mut self, advert: Advert, way: Way) {
+        self.needs_step = true;
+        if let Err(error) = self.pass_up(advert, way) {
+            tracing::error!(%error, "this host cannot use its own advert");
         }
     }
 

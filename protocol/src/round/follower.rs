@@ -25,6 +25,8 @@ const MAX_UNHELD: usize = 1 << 19;
 
 pub(crate) enum Output {
     Advertise(Advert),
+    /// The leader missed it, so it must not be lost again.
+    Repeat(Advert),
     Folder(FolderRequest),
     Exchange(Job),
 }
@@ -111,9 +113,11 @@ impl Follower {
         self.is_stalled
     }
 
-    /// Whether it is too early to say that this host cannot get what it lacks.
+    /// Whether it is too early to say that this host cannot get what it lacks. That holds while it
+    /// is in a round, for if it is then cut off, this is the leader's last word from it.
     pub fn may_get_further(&self) -> bool {
-        self.is_in_doubt && !self.unheld.is_empty()
+        (self.is_in_doubt && !self.unheld.is_empty())
+            || self.rounds.values().any(|round| round.has_asked || !round.awaited.is_empty())
     }
 
     pub fn rounds_that(&self, succeeded: bool) -> Vec<u64> {
@@ -276,10 +280,7 @@ impl Follower {
     }
 
     pub fn repeat_answer(&mut self, round: u64) {
-        for body in self.rounds.get(&round).into_iter().flat_map(|state| &state.answer) {
-            let advert = Advert { host: self.me.0, round, body: Some(body.clone()) };
-            self.outputs.push(Output::Advertise(advert));
-        }
+        self.send_answer(round, Output::Repeat);
     }
 
     pub fn step(&mut self, now: Instant) -> Vec<Output> {
@@ -312,7 +313,13 @@ impl Follower {
 
     fn answer(&mut self, round: u64, answer: Vec<advert::Body>) {
         self.rounds.entry(round).and_modify(|state| state.answer = answer);
-        self.repeat_answer(round);
+        self.send_answer(round, Output::Advertise);
+    }
+
+    fn send_answer(&mut self, round: u64, how: fn(Advert) -> Output) {
+        for body in self.rounds.get(&round).into_iter().flat_map(|state| &state.answer) {
+            self.outputs.push(how(Advert { host: self.me.0, round, body: Some(body.clone()) }));
+        }
     }
 }
 
