@@ -32,7 +32,7 @@ impl Host {
         let requests = move |request| handle.request(request);
         let engine = Engine::start(settings, role, sockets, requests, source);
         let engine = engine.map_err(Failure::usage)?;
-        let monitor = Monitor::start(engine.observer(), folder.clone(), settings);
+        let monitor = Monitor { network: engine.observer(), folder: folder.clone() };
         let control = control::Server::start(dir, monitor.clone()).inspect_err(|error| {
             tracing::warn!("`potluck status` will not find this daemon: {error}");
         });
@@ -42,11 +42,6 @@ impl Host {
     pub async fn stop(&self) {
         tokio::join!(self.engine.close(), self.folder.stop());
     }
-}
-
-/// The store's settings for a real folder.
-pub fn store_options() -> Options {
-    Options { seed: rand::random(), threads: crate::threads::cores(), ..Options::default() }
 }
 
 /// Takes over SIGINT and SIGTERM at once; the future ends when one arrives.

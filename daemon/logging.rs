@@ -1,6 +1,6 @@
 //! Logs go to standard error, filtered by `RUST_LOG`.
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal};
 use std::sync::OnceLock;
 use std::time::SystemTime;
 
@@ -8,8 +8,8 @@ use tracing_subscriber::EnvFilter;
 use tracing_subscriber::field::MakeExt;
 use tracing_subscriber::fmt::format::debug_fn;
 
-use crate::progress::above_the_bar;
-use crate::terminal::escaped;
+use crate::stderr::{self, Stderr};
+use crate::text::escaped;
 
 /// The libraries' own warnings are about single packets and connections, which potluck retries.
 const DEFAULT_FILTER: &str = "off,potluck=info";
@@ -64,19 +64,5 @@ pub fn last_words(message: &str) {
     } else {
         format!("error: {}", message.lines().map(escaped).collect::<Vec<_>>().join("\n"))
     };
-    Stderr.write_all((text + "\n").as_bytes()).ok();
-}
-
-struct Stderr;
-
-impl Write for Stderr {
-    /// Never fails: the logger would report that on standard error too, and panic.
-    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        above_the_bar(|| io::stderr().write_all(line)).ok();
-        Ok(line.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
+    stderr::line(&text);
 }

@@ -1,25 +1,17 @@
 //! Shows how far a transfer has come: a bar on a terminal, and plain lines elsewhere.
 
-use std::sync::LazyLock;
 use std::time::{Duration, Instant};
 
-use indicatif::{DecimalBytes, MultiProgress, ProgressBar, ProgressStyle};
+use indicatif::{DecimalBytes, ProgressBar, ProgressStyle};
 use serde::{Deserialize, Serialize};
 
 use crate::logging;
+use crate::stderr::{self, BARS};
 
 pub const REFRESH: Duration = Duration::from_millis(200);
 const LINE_INTERVAL: Duration = Duration::from_secs(2);
 const BAR: &str = "{msg} [{wide_bar}] {decimal_bytes} of {decimal_total_bytes}, \
                    {decimal_bytes_per_sec}, {eta} left";
-
-/// Holds whatever bar is on the terminal, so that a log line can lift it.
-static BARS: LazyLock<MultiProgress> = LazyLock::new(MultiProgress::new);
-
-/// Takes the bar off the terminal while `write` runs, and draws it again below.
-pub fn above_the_bar<T>(write: impl FnOnce() -> T) -> T {
-    BARS.suspend(write)
-}
 
 #[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Progress {
@@ -67,8 +59,8 @@ impl Display {
                         _ if logging::is_json() => {
                             tracing::info!(done_bytes, total_bytes, "{activity}");
                         }
-                        0 => eprintln!("{activity}"),
-                        _ => eprintln!("{activity}: {done} of {total}"),
+                        0 => stderr::line(activity),
+                        _ => stderr::line(&format!("{activity}: {done} of {total}")),
                     }
                     (*shown, *at) = (progress, Instant::now());
                 }

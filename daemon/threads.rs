@@ -1,5 +1,7 @@
 //! Worker threads.
 
+use crate::logging::last_words;
+
 /// Starts a thread that the daemon cannot live without. A bug that ends it ends the process,
 /// since a daemon with a dead worker would look healthy and do nothing.
 pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) {
@@ -9,7 +11,7 @@ pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) {
         }
     };
     if let Err(error) = std::thread::Builder::new().name(name.into()).spawn(guarded) {
-        eprintln!("error: cannot start a thread: {error}. Raise the limit on processes");
+        last_words(&format!("cannot start a thread: {error}. Raise the limit on processes"));
         std::process::exit(1);
     }
 }

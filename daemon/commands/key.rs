@@ -84,7 +84,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let role = Role { quorum: None, watching: false };
     let mut engine =
         Engine::start(&settings, role, sockets, drop, NoChunks).map_err(Failure::usage)?;
-    tokio::spawn(narrate_network(engine.observer(), settings.peers.clone()));
+    tokio::spawn(narrate_network(engine.observer()));
 
     let me = engine.state().me;
     let config = PadConfig {

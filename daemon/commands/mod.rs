@@ -2,6 +2,7 @@
 
 mod demo;
 mod examples;
+mod folder;
 mod key;
 mod manual;
 mod network;

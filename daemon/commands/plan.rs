@@ -1,7 +1,7 @@
 //! `potluck plan`.
 
 use std::fs::File;
-use std::io::{self, Read, Write};
+use std::io::{self, Read};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
@@ -9,6 +9,7 @@ use anyhow::{Context, ensure};
 use potluck_planner::{Error, Instance, Options};
 
 use crate::failure::Failure;
+use crate::terminal::print_line;
 
 /// The largest instance or plan that is read.
 const MAX_INPUT_BYTES: u64 = 1 << 30;
@@ -54,7 +55,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
         _ => Failure::usage(error),
     })?;
     // The plan comes first, so that a bad path for the drawing does not lose it.
-    print(&if args.json { plan.to_json() } else { plan.summary(&instance) })?;
+    print_line(&if args.json { plan.to_json() } else { plan.summary(&instance) })?;
     args.svg.map_or(Ok(()), |path| {
         let written = std::fs::write(&path, plan.to_svg(&instance));
         written.with_context(|| format!("cannot write {}", path.display())).map_err(Failure::failed)
@@ -90,12 +91,4 @@ pub(super) fn is_standard_input(path: &Path) -> bool {
 
 pub(super) fn name(path: &Path) -> String {
     if is_standard_input(path) { "standard input".to_owned() } else { path.display().to_string() }
-}
-
-/// Prints a result. A reader that has seen enough, such as `head`, is no failure.
-pub(super) fn print(result: &str) -> Result<(), Failure> {
-    match writeln!(io::stdout(), "{}", result.trim_end()) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        written => written.context("cannot write to standard output").map_err(Failure::failed),
-    }
 }

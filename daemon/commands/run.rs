@@ -1,16 +1,15 @@
 //! `potluck run`: keep a changing folder in sync.
 
 use std::net::SocketAddr;
-use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
 use anyhow::anyhow;
-use potluck_store::Options;
 
+use super::folder::FolderArgs;
 use super::network::NetworkArgs;
 use crate::engine::Role;
 use crate::failure::Failure;
-use crate::host::{Host, interruption, store_options};
+use crate::host::{Host, interruption};
 use crate::http;
 use crate::status::{Monitor, NARRATION_INTERVAL, Narrator};
 use crate::terminal::print_json;
@@ -19,8 +18,8 @@ use crate::watch::Watcher;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The folder
-    dir: PathBuf,
+    #[command(flatten)]
+    folder: FolderArgs,
     /// Serve a read-only status page, /metrics and /healthz on this TCP address
     #[arg(long, value_name = "ADDRESS:PORT", value_parser = parse_http_address)]
     http: Option<SocketAddr>,
@@ -30,9 +29,6 @@ pub struct Args {
     /// How often to scan the whole folder, for changes that gave no event
     #[arg(long, value_name = "TIME", default_value = "15m", value_parser = parse_duration)]
     rescan: Duration,
-    /// How long replaced and deleted files stay in the trash
-    #[arg(long, value_name = "TIME", default_value = "30d", value_parser = parse_duration)]
-    keep_trash: Duration,
     #[command(flatten)]
     network: NetworkArgs,
 }
@@ -40,12 +36,11 @@ pub struct Args {
 pub async fn run(args: Args) -> Result<(), Failure> {
     let (interrupted, settings) = (interruption()?, args.network.settings()?);
     let server = args.http.map(http::Server::bind).transpose().map_err(Failure::usage)?;
-    let watcher = Watcher::start(&args.dir);
-    let options = Options { trash_retention: args.keep_trash, ..store_options() };
+    let watcher = Watcher::start(&args.folder.dir);
     let role = Role { quorum: None, watching: server.is_some() };
-    let mut host = Host::start(&args.dir, options, &settings, role)?;
-    crate::key::keep_ledger(&mut host.engine, &args.dir);
-    tracing::info!("syncing {} as {}", args.dir.display(), settings.name);
+    let mut host = Host::start(&args.folder.dir, args.folder.options(), &settings, role)?;
+    crate::key::keep_ledger(&mut host.engine, &args.folder.dir);
+    tracing::info!("syncing {} as {}", args.folder.dir.display(), settings.name);
     if let Some(server) = server {
         tracing::info!("the status page is at http://{}/", server.address);
         tokio::spawn(server.run(host.monitor.clone()));

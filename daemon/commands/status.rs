@@ -9,7 +9,8 @@ use crate::control;
 use crate::failure::Failure;
 use crate::folder::STATE_FOLDER;
 use crate::status::Status;
-use crate::terminal::{escaped, files, print, print_json};
+use crate::terminal::{print, print_json};
+use crate::text::{escaped, files};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -12,24 +12,26 @@ use potluck_protocol::limits::MAX_HOSTS;
 use potluck_protocol::node::Outcome;
 use serde::{Deserialize, Serialize};
 
+use super::folder::FolderArgs;
 use super::network::NetworkArgs;
 use crate::engine::{NetworkState, Role};
 use crate::failure::Failure;
-use crate::folder::FolderState;
-use crate::host::{Host, interruption, store_options};
+use crate::folder::{FolderState, expire_trash};
+use crate::host::{Host, interruption};
 use crate::key::{self, Deriver, KeyFile, Patience};
 use crate::progress::{self, Display, Progress};
 use crate::report::Report;
-use crate::status::Narrator;
-use crate::terminal::{escaped, print, print_json};
+use crate::status::{Narrator, Status};
+use crate::terminal::{print, print_json};
+use crate::text::escaped;
 use crate::units;
 
 const ERRORS_SHOWN: usize = 10;
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// The folder
-    dir: PathBuf,
+    #[command(flatten)]
+    folder: FolderArgs,
     /// How many hosts take part, this one included
     #[arg(long, value_name = "N", value_parser = parse_nodes)]
     nodes: u32,
@@ -66,13 +68,13 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let (start, interrupted) = (Instant::now(), interruption()?);
     let mut interrupted = std::pin::pin!(interrupted);
     let patience = Patience { start, timeout: args.timeout };
-    let key_file = args.derive_key.as_ref().map(|path| KeyFile::create(path, &args.dir));
+    let key_file = args.derive_key.as_ref().map(|path| KeyFile::create(path, &args.folder.dir));
     let key_file = key_file.transpose().map_err(Failure::usage)?;
     let role = Role { quorum: Some(args.nodes), watching: false };
     let settings = args.network.settings()?;
-    let mut host = Host::start(&args.dir, store_options(), &settings, role)?;
-    let ledger = key::keep_ledger(&mut host.engine, &args.dir);
-    let deriver = key_file.map(|file| Deriver::new(&mut host.engine, ledger, file));
+    let mut host = Host::start(&args.folder.dir, args.folder.options(), &settings, role)?;
+    let ledger = key::keep_ledger(&mut host.engine, &args.folder.dir);
+    let deriver = key_file.map(|file| Deriver::new(ledger, file));
     // The demo's hosts share a machine and a terminal, so the first speaks for all.
     let mut narrator = (!args.supervised || settings.peers.is_empty()).then(Narrator::default);
     let result = tokio::select! {
@@ -90,6 +92,9 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     };
     let unrevealed_bytes = derived.as_ref().and_then(|derived| derived.as_ref().ok().copied());
     let folder = host.folder.state();
+    if result.is_ok() {
+        host.folder.with(expire_trash).await;
+    }
     host.stop().await;
     let network = NetworkState { view, ..host.engine.state() };
     let report = Report {
@@ -117,7 +122,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
             ))?;
         }
     }
-    let status = host.monitor.describe(&network, &folder);
+    let status = Status::of(&network, &folder);
     if let Some(narrator) = narrator {
         narrator.conclude(Instant::now(), &status);
     }
@@ -149,11 +154,10 @@ async fn converge(
         if signs != last_change.0 {
             last_change = (signs, Instant::now());
         }
-        if patience.has_run_out(last_change.1) {
-            return Err(timed_out(args.nodes, start.elapsed(), &network, &progress));
-        }
+        let timeout = (patience.has_run_out(last_change.1))
+            .then(|| timed_out(args.nodes, start.elapsed(), &network, &progress));
         if let Some(narrator) = narrator {
-            narrator.tell(Instant::now(), &host.monitor.describe(&network, &folder));
+            narrator.tell(Instant::now(), &Status::of(&network, &folder));
         }
         if args.supervised {
             let heartbeat = Heartbeat { address: network.me.control_address(), progress };
@@ -162,6 +166,7 @@ async fn converge(
         } else {
             display.show(progress);
         }
+        timeout.map_or(Ok(()), Err)?;
     }
 }
 

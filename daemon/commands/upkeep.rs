@@ -8,7 +8,8 @@ use indicatif::DecimalBytes;
 
 use crate::control::{self, Answer, Errand};
 use crate::failure::Failure;
-use crate::terminal::{escaped, files, print};
+use crate::terminal::print;
+use crate::text::{escaped, files};
 
 /// How long a scrub waits for repairs that make no progress.
 const REPAIR_PATIENCE: Duration = Duration::from_secs(20);

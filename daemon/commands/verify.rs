@@ -5,8 +5,9 @@ use std::path::PathBuf;
 use anyhow::{Context, anyhow};
 use potluck_planner::Verdict;
 
-use super::plan::{is_standard_input, name, print, read, read_instance};
+use super::plan::{is_standard_input, name, read, read_instance};
 use crate::failure::Failure;
+use crate::terminal::print_line;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -22,7 +23,7 @@ pub fn run(Args { file, plan }: Args) -> Result<(), Failure> {
     }
     let verdict = potluck_planner::verify(&read_instance(&file)?, &read(&plan)?);
     match verdict.with_context(|| name(&plan)).map_err(Failure::usage)? {
-        Verdict::Sound(findings) => print(&findings.to_string()),
+        Verdict::Sound(findings) => print_line(&findings.to_string()),
         fault => Err(Failure::failed(anyhow!("{fault}"))),
     }
 }

@@ -10,7 +10,7 @@ use potluck_store::decode_text;
 use toml::de::{DeTable, DeValue};
 
 use super::{Flag, closest};
-use crate::terminal::escaped;
+use crate::text::escaped;
 
 const MAX_FILE_BYTES: u64 = 1 << 20;
 /// A longer word is no key, and might be a secret.

@@ -22,14 +22,15 @@ use tokio::task::JoinSet;
 use self::errand::Refusal;
 pub use self::errand::{Answer, Errand};
 use crate::failure::Failure;
-use crate::folder::STATE_FOLDER;
-use crate::host::store_options;
+use crate::folder::{STATE_FOLDER, store_options};
 use crate::status::{Monitor, Status};
 
 const SOCKET: &str = "control";
 const MAX_REQUEST_BYTES: u64 = 64 << 10;
 const MAX_CLIENTS: usize = 32;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
+/// An errand can take hours, but a status never waits for the disk.
+const STATUS_TIMEOUT: Duration = Duration::from_secs(20);
 
 #[derive(Serialize, Deserialize)]
 enum Request {
@@ -122,7 +123,8 @@ fn ask<Reply: DeserializeOwned>(dir: &Path, request: &Request) -> Result<Option<
         };
         writeln!(stream, "{}", serde_json::to_string(request)?)?;
         let mut reply = Vec::new();
-        stream.read_to_end(&mut reply)?;
+        stream.set_read_timeout(matches!(request, Request::Status).then_some(STATUS_TIMEOUT))?;
+        stream.read_to_end(&mut reply).context("it is suspended or stuck. Resume or restart it")?;
         let reply = serde_json::from_slice(&reply);
         Ok(Some(reply.context("it stopped, or is another release of potluck")?))
     };

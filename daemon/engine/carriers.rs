@@ -49,7 +49,7 @@ impl Carriers {
             .then(|| GroupCarrier::start(control.ip(), address, config, on_event));
         let group = match started.transpose() {
             Err(error) if settings.transport == Transport::Auto && settings.group.is_none() => {
-                tracing::warn!("using QUIC alone, which saves no bytes: {error:#}");
+                tracing::warn!("using QUIC alone until restarted, which saves no bytes: {error:#}");
                 None
             }
             started => started?,

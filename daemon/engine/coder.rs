@@ -121,10 +121,16 @@ struct Worker<S> {
 impl<S: ChunkSource> Worker<S> {
     fn run(mut self, inbox: &Receiver<Input>) {
         loop {
-            while self.send_one() {}
+            // Asking the throttle again later could miss the moment at which it opens.
+            let blocked_until = loop {
+                let blocked_until = self.throttle.blocked_until(Instant::now());
+                if blocked_until.is_some() || !self.send_one() {
+                    break blocked_until;
+                }
+            };
             self.pass_on();
             let next_report = (!self.exchange.is_idle()).then(|| self.reported + PROGRESS_INTERVAL);
-            let input = match self.throttle.blocked_until(Instant::now()).or(next_report) {
+            let input = match blocked_until.or(next_report) {
                 Some(deadline) => inbox.recv_deadline(deadline),
                 None => inbox.recv().or(Err(RecvTimeoutError::Disconnected)),
             };
@@ -158,12 +164,8 @@ impl<S: ChunkSource> Worker<S> {
 
     /// Sends a row on the next lane in turn that has one and has room.
     fn send_one(&mut self) -> bool {
-        let lanes = self.exchange.lanes();
-        if lanes.is_empty() || self.throttle.blocked_until(Instant::now()).is_some() {
-            return false;
-        }
         let (served, unserved): (Vec<Lane>, Vec<Lane>) =
-            lanes.into_iter().partition(|&lane| lane <= self.last_lane);
+            self.exchange.lanes().into_iter().partition(|&lane| lane <= self.last_lane);
         for lane in unserved.into_iter().chain(served) {
             let credit = if lane == Lane::Group { GROUP_CREDIT } else { DIRECT_CREDIT };
             if self.queued.get(&lane).is_some_and(|&queued| queued >= credit) {

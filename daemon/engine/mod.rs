@@ -18,7 +18,7 @@ use potluck_protocol::exchange::ChunkSource;
 use potluck_protocol::folder::FolderRequest;
 use potluck_protocol::node::{Action, Config, Event, Node, Outcome};
 use potluck_protocol::wire::Card;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot, watch};
 
 use self::carriers::Carriers;
 pub use self::post::{Post, Tap};
@@ -28,6 +28,7 @@ use crate::net::endpoint::{Endpoint, Purpose};
 use crate::net::gossip::Gossip;
 use crate::net::identity::Identity;
 use crate::net::links::{Links, News};
+use crate::net::peers::{self, NamedPeer};
 
 const NETWORK_EVENTS: usize = 256;
 /// Events handled before the node's actions are carried out.
@@ -70,6 +71,7 @@ pub struct Engine {
     sockets: Sockets,
     /// The address at which peers reach this host; unspecified until one has.
     own_ip: IpAddr,
+    named_peers: watch::Receiver<Vec<NamedPeer>>,
     links: Links,
     link_news: mpsc::Receiver<News>,
     network_events: mpsc::Receiver<Event>,
@@ -94,7 +96,7 @@ impl Engine {
         let use_mdns = settings.peers.is_empty() && !listen.ip().is_loopback();
         let gossip = Gossip::start(sockets.identity.peer, listen, use_mdns, network.clone())?;
         let (links, link_news) = Links::start(host, sockets.control.clone(), gossip);
-        tokio::spawn(crate::net::peers::resolve_forever(settings.peers.clone(), listen, network));
+        let named_peers = peers::follow(&settings.peers, listen, network);
         let (data, requests) = (sockets.data.clone(), Box::new(folder.clone()));
         let carriers =
             Carriers::start(settings, (host, listen), data, source, requests, sockets.events())?;
@@ -114,6 +116,7 @@ impl Engine {
             roster: Vec::new(),
             sockets,
             own_ip: listen.ip(),
+            named_peers,
             links,
             link_news,
             network_events,
@@ -143,7 +146,8 @@ impl Engine {
         NetworkState {
             me: self.me.clone(),
             view: self.node.view(),
-            rejections: self.links.rejections.clone(),
+            named_peers: self.named_peers.borrow().clone(),
+            rejections: self.links.refusals.recent(Instant::now()),
             control_bytes: self.sockets.control.meter.bytes(),
             quic_bytes: self.sockets.data.meter.bytes(),
             group: self.carriers.group.as_ref().map(|group| group.stats()),

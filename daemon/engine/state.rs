@@ -8,9 +8,13 @@ use potluck_protocol::node::View;
 use potluck_protocol::wire::Card;
 use tokio::sync::{mpsc, oneshot};
 
+use crate::net::peers::NamedPeer;
+
 pub struct NetworkState {
     pub me: Card,
     pub view: View,
+    /// The hosts that the user named.
+    pub named_peers: Vec<NamedPeer>,
     /// Addresses that could not be let in, and why.
     pub rejections: BTreeMap<SocketAddr, Rejection>,
     /// Bytes on the wire, headers included.
@@ -23,6 +27,12 @@ pub struct NetworkState {
 impl NetworkState {
     pub fn group_bytes(&self) -> u64 {
         self.group.as_ref().map_or(0, |stats| stats.group.sent_bytes)
+    }
+
+    /// What the cluster's plans put on the wire. On QUIC a row goes once to each receiver, and a
+    /// saving that ignored that would be false.
+    pub fn carried_bytes(&self) -> u64 {
+        self.view.totals.planned_bytes.saturating_add(self.view.totals.copied_bytes)
     }
 
     pub fn sent_bytes(&self) -> u64 {

@@ -3,8 +3,23 @@
 mod service;
 mod worker;
 
+use std::time::SystemTime;
+
+use potluck_store::{Options, Store};
 pub use service::{Service, Source};
 pub use worker::{Folder, FolderState};
 
 /// Where a folder keeps its own state.
 pub const STATE_FOLDER: &str = ".potluck";
+
+/// The store's settings for a real folder.
+pub fn store_options() -> Options {
+    Options { seed: rand::random(), threads: crate::threads::cores(), ..Options::default() }
+}
+
+/// A trash that cannot be emptied harms no sync, so that is only logged.
+pub fn expire_trash(store: &mut Store) {
+    if let Err(error) = store.expire_trash(SystemTime::now()) {
+        tracing::warn!("{error}");
+    }
+}

@@ -8,7 +8,8 @@ use std::sync::{Arc, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
 use crossbeam_channel::Receiver;
-use potluck_protocol::group::{Config, Event, Group};
+use potluck_protocol::group::{Command, Config, Event, Group};
+use potluck_protocol::{decode_address, encode_address};
 use quinn_udp::RecvMeta;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
@@ -37,6 +38,7 @@ pub struct Driver {
     shared: Arc<Shared>,
     wanted_buffer: usize,
     incoming: Vec<u8>,
+    events: Vec<Event>,
     /// The latest batch, its datagrams' size, and how much of it has been sent.
     outgoing: Vec<u8>,
     segment_size: usize,
@@ -69,6 +71,7 @@ impl Driver {
             shared,
             wanted_buffer,
             incoming: vec![0; BUFFERS * BUFFER_BYTES],
+            events: Vec::new(),
             outgoing: Vec::new(),
             segment_size: 0,
             sent: 0,
@@ -84,9 +87,7 @@ impl Driver {
     pub fn run(mut self, mut on_event: impl FnMut(Event)) {
         while !self.shared.is_stopped.load(Ordering::SeqCst) {
             for _ in 0..READS_PER_TURN {
-                let has_more = self.receive();
-                std::iter::from_fn(|| self.machine.poll_event()).for_each(&mut on_event);
-                if !has_more {
+                if !self.receive(&mut on_event) {
                     break;
                 }
             }
@@ -117,13 +118,20 @@ impl Driver {
             return;
         }
         match GroupSocket::open(local, group, self.wanted_buffer) {
-            Ok(socket) => self.socket = socket,
+            Ok(socket) => {
+                let (max_datagram, session) = (socket.max_datagram(), rand::random());
+                if max_datagram != self.socket.max_datagram() {
+                    let resize = Command::Resize { max_datagram, session };
+                    self.machine.handle_command(Instant::now(), resize);
+                }
+                self.socket = socket;
+            }
             Err(error) => tracing::warn!("the group stays on its interface: {error}"),
         }
     }
 
     /// Reads once, and tells whether more may be waiting.
-    fn receive(&mut self) -> bool {
+    fn receive(&mut self, on_event: &mut impl FnMut(Event)) -> bool {
         let mut chunks = self.incoming.chunks_mut(BUFFER_BYTES);
         let mut buffers: [_; BUFFERS] =
             std::array::from_fn(|_| IoSliceMut::new(chunks.next().unwrap_or_default()));
@@ -140,7 +148,11 @@ impl Driver {
             for datagram in buffer[..meta.len].chunks_mut(meta.stride.max(1)) {
                 self.machine.handle_datagram(now, datagram, arrived);
             }
+            let events = std::iter::from_fn(|| self.machine.poll_event());
+            self.events.extend(events.map(|event| locate(event, meta.addr.ip())));
         }
+        // The callback may block, which would make later datagrams seem to have arrived late.
+        self.events.drain(..).for_each(on_event);
         filled == BUFFERS
     }
 
@@ -212,5 +224,16 @@ impl Driver {
             let _ = self.wakes.recv(&mut [0]);
             self.shared.is_woken.store(false, Ordering::SeqCst);
         }
+    }
+}
+
+/// A host that listens everywhere has no address to put on its card. Its datagrams show one.
+pub(super) fn locate(event: Event, source: IpAddr) -> Event {
+    let Event::Heard { host, card } = &event else { return event };
+    match decode_address(card).filter(|address| address.ip().is_unspecified()) {
+        Some(address) => {
+            Event::Heard { host: *host, card: encode_address((source, address.port()).into()) }
+        }
+        None => event,
     }
 }

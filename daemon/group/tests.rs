@@ -56,6 +56,16 @@ fn messages_of_every_size_reach_the_members_and_nobody_else() {
 }
 
 #[test]
+fn a_card_without_an_address_gets_its_senders() {
+    let heard = |address: &str| Event::Heard {
+        host: HostId(1),
+        card: potluck_protocol::encode_address(address.parse().unwrap()),
+    };
+    assert_eq!(driver::locate(heard("0.0.0.0:7400"), LOOPBACK), heard("127.0.0.1:7400"));
+    assert_eq!(driver::locate(heard("127.0.0.9:7400"), LOOPBACK), heard("127.0.0.9:7400"));
+}
+
+#[test]
 fn the_thread_ends_with_the_last_handle() {
     let key = rand::random();
     let (carrier, events) = start(0, key, default_address(LOOPBACK, &key));

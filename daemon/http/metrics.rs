@@ -7,10 +7,10 @@ use prometheus_client::metrics::gauge::{ConstGauge, Gauge};
 use prometheus_client::metrics::info::Info;
 use prometheus_client::registry::Registry;
 
-use super::exchange::Response;
+use super::exchange::{Response, content};
 use crate::group::Stats;
 use crate::status::{HostState, Kind, Snapshot};
-use crate::terminal::escaped;
+use crate::text::escaped;
 
 const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
 
@@ -26,7 +26,7 @@ pub fn render(snapshot: &Snapshot) -> Option<Response> {
     }
     let mut text = String::new();
     encode(&mut text, &registry).ok()?;
-    Some(Response::ok(MEDIA_TYPE, text))
+    Some(content(MEDIA_TYPE, text))
 }
 
 fn register_host(registry: &mut Registry, Snapshot { status, network }: &Snapshot) {

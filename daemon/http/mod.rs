@@ -9,11 +9,12 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::Duration;
 
 use anyhow::anyhow;
+use hyper::{Method, StatusCode, header};
 use serde::Serialize;
 use tokio::net::TcpListener;
 use tokio::task::JoinHandle;
 
-use self::exchange::{Code, Request, Response};
+use self::exchange::{Request, Response, content, text};
 use crate::status::{HostState, Monitor, Snapshot, Status};
 
 const MAX_CONNECTIONS: usize = 64;
@@ -78,29 +79,34 @@ impl Server {
                 connections.pop_front().inspect(JoinHandle::abort);
             }
             let monitor = monitor.clone();
-            let served =
-                exchange::serve(stream, move |request| answer(request, monitor, is_private));
+            let served = exchange::serve(stream, move |request| {
+                answer(request, monitor.clone(), is_private)
+            });
             connections.push_back(tokio::spawn(tokio::time::timeout(CONNECTION_TIMEOUT, served)));
         }
     }
 }
 
 async fn answer(request: Request, monitor: Monitor, is_private: bool) -> Response {
+    if ![Method::GET, Method::HEAD].contains(request.method()) {
+        return text(StatusCode::METHOD_NOT_ALLOWED, "this server is read-only; use GET");
+    }
+    let (path, host) = (request.uri().path(), request.headers().get(header::HOST));
     // Otherwise any web site could read file names, by pointing its own name at 127.0.0.1.
-    if is_private && request.host.as_deref().is_some_and(|host| !is_beyond_rebinding(host)) {
-        return Response::text(Code::Forbidden, "ask for localhost or an IP address");
+    if is_private && host.is_some_and(|host| !host.to_str().is_ok_and(is_beyond_rebinding)) {
+        return text(StatusCode::FORBIDDEN, "ask for localhost or an IP address");
     }
-    if let Some(&(_, media_type, content)) = FILES.iter().find(|file| file.0 == request.path) {
-        return Response::ok(media_type, content);
+    if let Some(&(_, media_type, body)) = FILES.iter().find(|file| file.0 == path) {
+        return content(media_type, body);
     }
-    let render = match request.path.as_str() {
+    let render = match path {
         "/healthz" => health,
         "/metrics" => metrics::render,
         "/status.json" => page_data,
-        _ => return Response::text(Code::NotFound, "try /, /status.json, /metrics or /healthz"),
+        _ => return text(StatusCode::NOT_FOUND, "try /, /status.json, /metrics or /healthz"),
     };
     let response = monitor.snapshot().await.and_then(|snapshot| render(&snapshot));
-    response.unwrap_or_else(|| Response::text(Code::Unavailable, "stopping"))
+    response.unwrap_or_else(|| text(StatusCode::SERVICE_UNAVAILABLE, "stopping"))
 }
 
 /// Whether a `Host` header names something that no name server decides.
@@ -116,13 +122,13 @@ fn is_beyond_rebinding(host: &str) -> bool {
 
 fn health(Snapshot { status, .. }: &Snapshot) -> Option<Response> {
     Some(match status.check(0) {
-        Ok(()) => Response::text(Code::Ok, &status.summary()),
-        Err(why) => Response::text(Code::Unavailable, &why),
+        Ok(()) => text(StatusCode::OK, &status.summary()),
+        Err(why) => text(StatusCode::SERVICE_UNAVAILABLE, &why),
     })
 }
 
 fn page_data(Snapshot { status, network }: &Snapshot) -> Option<Response> {
     let (summary, healthy) = (status.summary(), status.check(0).is_ok());
     let data = PageData { status, summary, healthy, hosts: HostState::all(network) };
-    Some(Response::ok("application/json", serde_json::to_string(&data).ok()?))
+    Some(content("application/json", serde_json::to_string(&data).ok()?))
 }

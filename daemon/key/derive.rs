@@ -1,21 +1,18 @@
 //! `--derive-key`: the ledger that every sync keeps, and the phase that follows the verdict.
 
-use std::collections::BTreeSet;
-use std::fs::{self, File};
+use std::fs::File;
 use std::io::{self, Read, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Instant, SystemTime};
 
 use anyhow::{Context, anyhow, ensure};
-use potluck_protocol::folder::FolderEvent;
 use potluck_protocol::key::{self, Closing, ClosingConfig, Journal, Ledger};
-use potluck_protocol::limits::MAX_RECORDS_BYTES;
-use potluck_protocol::node::{Action, Event};
-use potluck_protocol::wire::{Chunk, RecordId};
-use potluck_store::{Holding, Options, Store};
+use potluck_protocol::node::Action;
+use potluck_protocol::wire::Chunk;
+use potluck_store::Holding;
 
 use super::{KeyFile, Patience, drive};
 use crate::engine::{Engine, Tap};
@@ -23,7 +20,6 @@ use crate::folder::{STATE_FOLDER, Source};
 use crate::host::Host;
 
 const LEDGER: &str = "ledger";
-const SCRATCH: &str = "inventory";
 /// About four million chunks. A ledger stops growing here, and gives no more keys.
 const MAX_LEDGER_BYTES: u64 = 64 << 20;
 
@@ -87,34 +83,17 @@ impl Tap for Scribe {
     }
 }
 
-/// The ids of the catalogue's records.
-#[derive(Clone, Default)]
-struct Records(Arc<Mutex<BTreeSet<RecordId>>>);
-
-impl Tap for Records {
-    fn event(&mut self, event: &Event) {
-        if let Event::Folder(FolderEvent::Changed { added, removed, .. }) = event {
-            let mut ids = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-            removed.iter().for_each(|id| _ = ids.remove(id));
-            ids.extend(added);
-        }
-    }
-}
-
 /// Turns a sync into a key.
 pub struct Deriver {
     key: KeyFile,
     ledger: LedgerFile,
-    records: Records,
 }
 
 impl Deriver {
     /// Call before the engine runs.
-    pub fn new(engine: &mut Engine, ledger: LedgerFile, key: KeyFile) -> Self {
+    pub fn new(ledger: LedgerFile, key: KeyFile) -> Self {
         super::forbid_core_dumps();
-        let records = Records::default();
-        engine.add_tap(records.clone());
-        Self { key, ledger, records }
+        Self { key, ledger }
     }
 
     /// Call once the sync has succeeded. Writes the key, and returns the bytes left unrevealed.
@@ -126,14 +105,10 @@ impl Deriver {
     ) -> anyhow::Result<u64> {
         let (state, seed) = (host.engine.state(), rand::random());
         let config = ClosingConfig { me: state.me.host(), roster: state.view.roster, hosts, seed };
-        let ids =
-            std::mem::take(&mut *self.records.0.lock().unwrap_or_else(PoisonError::into_inner));
         let ledger = self.ledger;
         let survey = host.folder.with(move |store| {
-            let scratch = ledger.path.with_file_name(SCRATCH);
-            let chunks = list_chunks(store, &Vec::from_iter(ids), &scratch);
-            fs::remove_dir_all(scratch).ok();
-            let chunks = chunks.context("cannot list the folder's chunks")?;
+            let chunks = store.catalogued_chunks().context("cannot list the folder's chunks")?;
+            let chunks: Vec<_> = chunks.into_iter().map(|(key, len)| Chunk { key, len }).collect();
             let keys: Vec<_> = chunks.iter().map(|chunk| chunk.key).collect();
             let holdings = store.holdings(&keys, false, SystemTime::now())?;
             let absent = (0..keys.len()).filter(|&at| holdings[at] != Holding::Held).collect();
@@ -147,24 +122,4 @@ impl Deriver {
         let written = self.key.append(&derived.bytes).and_then(|()| self.key.commit());
         written.map(|()| derived.unrevealed_bytes).map_err(anyhow::Error::msg)
     }
-}
-
-/// The distinct chunks of the catalogue's files: all that an empty store would want.
-fn list_chunks(store: &Store, ids: &[RecordId], scratch: &Path) -> anyhow::Result<Vec<Chunk>> {
-    fs::remove_dir_all(scratch).ok();
-    fs::DirBuilder::new().mode(0o700).create(scratch)?;
-    let (mut empty, now) = (Store::open(scratch, Options::default())?, SystemTime::now());
-    empty.scan(now)?;
-    // A page of a long chunk list may be dropped until the entry that names it is there.
-    for mut rest in [ids, ids] {
-        while !rest.is_empty() {
-            let (records, used) = store.records(rest, MAX_RECORDS_BYTES)?;
-            empty.merge(&records, now)?;
-            rest = &rest[used..];
-        }
-    }
-    let wanted = empty.wanted(usize::MAX, u64::MAX, &|_| false)?;
-    let mut chunks: Vec<Chunk> = wanted.into_iter().map(|(key, len)| Chunk { key, len }).collect();
-    chunks.sort_unstable_by_key(|chunk| chunk.key);
-    Ok(chunks)
 }

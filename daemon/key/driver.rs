@@ -141,7 +141,7 @@ impl<M: Machine> Worker<M> {
             if self.machine.is_committed() {
                 self.post.pin_members();
             }
-            self.send_pieces();
+            let blocked_until = self.send_pieces();
             while let Some((host, note)) = self.machine.poll_note(Instant::now()) {
                 self.post.send(host, note);
             }
@@ -151,7 +151,7 @@ impl<M: Machine> Worker<M> {
             self.progress.send_replace(self.machine.progress());
 
             let now = Instant::now();
-            let wake = self.throttle.blocked_until(now).map_or(now + TICK, |at| at.min(now + TICK));
+            let wake = blocked_until.map_or(now + TICK, |at| at.min(now + TICK));
             let first = inbox.recv_deadline(if has_more { now } else { wake });
             for news in first.into_iter().chain(inbox.try_iter().take(BATCH)) {
                 match news {
@@ -162,19 +162,21 @@ impl<M: Machine> Worker<M> {
         }
     }
 
-    /// The machine's window bounds what waits in the carriers.
-    fn send_pieces(&mut self) {
-        while self.throttle.blocked_until(Instant::now()).is_none() {
+    /// The machine's window bounds what waits in the carriers. Returns when the throttle opens, if
+    /// that is what stopped it.
+    fn send_pieces(&mut self) -> Option<Instant> {
+        loop {
             let now = Instant::now();
-            let Some(piece) = self.held.take().or_else(|| self.machine.poll_piece(now)) else {
-                return;
-            };
+            if let Some(until) = self.throttle.blocked_until(now) {
+                return Some(until);
+            }
+            let piece = self.held.take().or_else(|| self.machine.poll_piece(now))?;
             let (near, far): (Vec<HostId>, Vec<HostId>) =
                 piece.to.iter().partition(|host| self.reach.contains(host));
             let may_wait = now < *self.first_piece_at.get_or_insert(now) + REACH_PATIENCE;
             if !far.is_empty() && may_wait && self.post.has_group() {
                 self.held = Some(piece);
-                return;
+                return None;
             }
             self.throttle.spend(now, piece.row.len() * (far.len() + near.len().min(1)));
             far.into_iter().for_each(|host| self.post.send(host, piece.row.clone()));

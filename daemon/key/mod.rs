@@ -17,7 +17,7 @@ pub use self::driver::{Patience, drive};
 pub use self::output::KeyFile;
 pub use self::pads::PadFolder;
 use crate::failure::Failure;
-use crate::terminal::escaped;
+use crate::text::escaped;
 
 /// Fills `buffer` straight from the operating system.
 pub fn fill_random(buffer: &mut [u8]) -> Result<(), Failure> {

@@ -24,6 +24,7 @@ use super::transport::{Lent, multiaddr, socket_address};
 /// Adverts that may wait, in each of the queues. The leader asks again for any that are dropped.
 const QUEUE: usize = 256;
 const MDNS_INTERVAL: Duration = Duration::from_secs(20);
+const INTERFACES_INTERVAL: Duration = Duration::from_secs(5);
 
 #[derive(NetworkBehaviour)]
 struct Behaviour {
@@ -62,13 +63,9 @@ impl Gossip {
         let behaviour = Behaviour { gossip, mdns: mdns.into() };
         let mut swarm = Swarm::new(Lent::new(lent).boxed(), behaviour, me, config);
         swarm.listen_on(multiaddr(listen))?;
-        if use_mdns && listen.ip().is_unspecified() {
-            for interface in if_addrs::get_if_addrs()? {
-                swarm.listen_on(multiaddr((interface.ip(), listen.port()).into()))?;
-            }
-        }
+        let advertised_port = (use_mdns && listen.ip().is_unspecified()).then_some(listen.port());
         let (adverts, to_publish) = mpsc::channel(QUEUE);
-        tokio::spawn(run(swarm, to_publish, events));
+        tokio::spawn(run(swarm, advertised_port, to_publish, events));
         Ok(Self { connections, adverts })
     }
 
@@ -85,17 +82,34 @@ fn topic(host: HostId) -> IdentTopic {
     IdentTopic::new(format!("potluck/{host}"))
 }
 
+/// mDNS advertises only what the swarm listens on, and addresses come late, as by DHCP, or change.
+fn advertise_interfaces(swarm: &mut Swarm<Behaviour>, port: u16) {
+    for interface in if_addrs::get_if_addrs().unwrap_or_default() {
+        let address = multiaddr((interface.ip(), port).into());
+        if swarm.listeners().all(|known| *known != address) {
+            swarm.listen_on(address).ok();
+        }
+    }
+}
+
 async fn run(
     mut swarm: Swarm<Behaviour>,
+    advertised_port: Option<u16>,
     mut to_publish: mpsc::Receiver<(HostId, Bytes)>,
     events: mpsc::Sender<Event>,
 ) {
     // gossipsub keeps nothing for a peer whose subscription is still on its way.
     let mut waiting: VecDeque<(HostId, Bytes)> = VecDeque::new();
+    let mut next_look = tokio::time::interval(INTERFACES_INTERVAL);
+    next_look.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
     loop {
         let mut due = Vec::new();
         let mut news = Vec::new();
         tokio::select! {
+            biased;
+            _ = next_look.tick(), if advertised_port.is_some() => {
+                advertised_port.into_iter().for_each(|port| advertise_interfaces(&mut swarm, port));
+            }
             advert = to_publish.recv() => match advert {
                 Some(advert) => due.push(advert),
                 None => return,

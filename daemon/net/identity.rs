@@ -9,6 +9,7 @@ use libp2p::PeerId;
 use libp2p::identity::Keypair;
 use libp2p::tls::certificate;
 use potluck_protocol::HostId;
+use potluck_protocol::group::has_aes;
 use quinn::crypto::rustls::{QuicClientConfig, QuicServerConfig};
 use rustls::client::danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier};
 use rustls::crypto::aws_lc_rs::{self, cipher_suite};
@@ -43,7 +44,7 @@ impl Identity {
             cipher_suite::TLS13_AES_128_GCM_SHA256,
             cipher_suite::TLS13_CHACHA20_POLY1305_SHA256,
         ];
-        if !has_aes_instructions() {
+        if !has_aes() {
             provider.cipher_suites.reverse();
         }
         let (provider, versions) = (Arc::new(provider), [&rustls::version::TLS13]);
@@ -73,15 +74,6 @@ pub fn host_of(peer: PeerId) -> HostId {
 pub(super) fn peer_of(connection: &quinn::Connection) -> Option<PeerId> {
     let chain = connection.peer_identity()?.downcast::<Vec<CertificateDer>>().ok()?;
     Some(certificate::parse(chain.first()?).ok()?.peer_id())
-}
-
-fn has_aes_instructions() -> bool {
-    #[cfg(target_arch = "x86_64")]
-    return std::arch::is_x86_feature_detected!("aes");
-    #[cfg(target_arch = "aarch64")]
-    return std::arch::is_aarch64_feature_detected!("aes");
-    #[cfg(not(any(target_arch = "x86_64", target_arch = "aarch64")))]
-    false
 }
 
 /// Accepts any valid libp2p certificate. The membership proof that follows decides who stays.

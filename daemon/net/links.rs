@@ -3,11 +3,11 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::sync::Arc;
+use std::time::Instant;
 
 use bytes::Bytes;
 use potluck_protocol::HostId;
-use potluck_protocol::limits::{MAX_FRAME_BYTES, MAX_HOSTS};
-use potluck_protocol::membership::Rejection;
+use potluck_protocol::limits::MAX_FRAME_BYTES;
 use potluck_protocol::node::Event;
 use quinn::Connection;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
@@ -15,6 +15,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use super::endpoint::{ConnectError, Endpoint, Proven};
 use super::framing::{self, ReadError};
 use super::gossip::Gossip;
+use super::refusals::Refusals;
 
 /// A neighbour that falls this far behind is dropped.
 const MAX_QUEUED_BYTES: usize = 4 * MAX_FRAME_BYTES;
@@ -41,8 +42,7 @@ pub struct Links {
     pub gossip: Gossip,
     links: BTreeMap<HostId, Link>,
     news: mpsc::Sender<News>,
-    /// Why addresses were turned away, until a member answers from there.
-    pub rejections: BTreeMap<SocketAddr, Rejection>,
+    pub refusals: Refusals,
     events: VecDeque<Event>,
 }
 
@@ -54,8 +54,8 @@ impl Links {
             let arrivals = arrivals.clone();
             async move { drop(arrivals.send(News::Handshake { address, dialed: false, result }).await) }
         });
-        let (links, rejections, events) = Default::default();
-        (Self { me, endpoint, gossip, links, news, rejections, events }, inbox)
+        let (links, refusals, events) = Default::default();
+        (Self { me, endpoint, gossip, links, news, refusals, events }, inbox)
     }
 
     pub fn dial(&self, address: SocketAddr) {
@@ -125,8 +125,7 @@ impl Links {
             Ok(proven) => return Some(self.adopt(address, proven)),
             Err(ConnectError::ThisHost) => return Some(self.me),
             Err(ConnectError::Rejected(why)) => {
-                let has_room = self.rejections.len() < MAX_HOSTS;
-                if has_room && self.rejections.insert(address, why) != Some(why) {
+                if self.refusals.note(Instant::now(), address, why) {
                     tracing::warn!("cannot sync with {address}: {why}");
                 }
             }
@@ -136,7 +135,7 @@ impl Links {
     }
 
     fn adopt(&mut self, address: SocketAddr, Proven { connection, peer, host }: Proven) -> HostId {
-        self.rejections.remove(&address);
+        self.refusals.forget(address);
         // A new host at an old address has restarted; its dead self need not time out first.
         let is_dead_self =
             |(&other, link): (&HostId, &Link)| other != host && link.address == address;

@@ -7,5 +7,6 @@ pub mod identity;
 pub mod links;
 pub mod meter;
 pub mod peers;
+mod refusals;
 pub mod streams;
 mod transport;

@@ -4,7 +4,6 @@ mod diagnosis;
 mod hosts;
 mod monitor;
 mod narrator;
-mod peers;
 
 use std::net::SocketAddr;
 
@@ -16,7 +15,6 @@ pub use self::diagnosis::{Diagnosis, Kind};
 pub use self::hosts::HostState;
 pub use self::monitor::{Monitor, Snapshot};
 pub use self::narrator::{NARRATION_INTERVAL, Narrator, narrate_network};
-use self::peers::NamedPeer;
 use crate::engine::NetworkState;
 use crate::folder::FolderState;
 
@@ -44,7 +42,7 @@ pub struct Status {
     pub hashed_bytes: u64,
     pub received_bytes: u64,
     pub sent_bytes: u64,
-    /// The whole cluster's, as in a report.
+    /// The whole cluster's. Unlike a report, this counts a row once for each QUIC stream it takes.
     pub planned_bytes: u64,
     pub unicast_bytes: u64,
     pub multicast_bytes: u64,
@@ -69,7 +67,7 @@ impl Status {
         let mut peers: Vec<Peer> =
             view.roster.iter().filter(|card| card.id != network.me.id).map(peer).collect();
         peers.sort_by(|a, b| (&a.name, a.address).cmp(&(&b.name, b.address)));
-        let diagnoses = diagnosis::diagnose(network, &[]);
+        let diagnoses = diagnosis::diagnose(network);
         // A stranger must not make a working cluster look ill. A host that is alone is the stranger.
         let refused = (diagnoses.iter())
             .filter(|diagnosis| diagnosis.kind.is_refusal() && peers.is_empty())
@@ -103,16 +101,10 @@ impl Status {
             hashed_bytes: folder.hashed_bytes,
             received_bytes: folder.received_bytes,
             sent_bytes: network.sent_bytes(),
-            // On QUIC a row goes once to each receiver, and a saving that ignored that would be false.
-            planned_bytes: view.totals.planned_bytes.saturating_add(view.totals.copied_bytes),
+            planned_bytes: network.carried_bytes(),
             unicast_bytes: view.totals.unicast_bytes,
             multicast_bytes: view.totals.multicast_bytes,
         }
-    }
-
-    /// Also names those of the user's peers that are absent.
-    fn expecting(named: &[NamedPeer], network: &NetworkState, folder: &FolderState) -> Self {
-        Self { diagnoses: diagnosis::diagnose(network, named), ..Self::of(network, folder) }
     }
 
     /// The state in a few words.

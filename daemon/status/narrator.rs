@@ -3,17 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use super::{Kind, Status, peers};
+use super::{Kind, Status};
 use crate::engine::Observer;
 use crate::folder::FolderState;
 
 pub const NARRATION_INTERVAL: Duration = Duration::from_secs(1);
 
 /// Logs the diagnoses of an engine that has no folder, until it is gone.
-pub async fn narrate_network(engine: Observer, named_peers: Vec<String>) {
-    let (mut narrator, named) = (Narrator::default(), peers::follow(named_peers));
+pub async fn narrate_network(engine: Observer) {
+    let mut narrator = Narrator::default();
     while let Some(network) = engine.state().await {
-        let status = Status::expecting(&named.borrow(), &network, &FolderState::default());
+        let status = Status::of(&network, &FolderState::default());
         narrator.tell(Instant::now(), &status);
         tokio::time::sleep(NARRATION_INTERVAL).await;
     }

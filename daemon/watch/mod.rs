@@ -8,12 +8,15 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant, SystemTime};
 
-use notify::{ErrorKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _};
+use notify::event::{ModifyKind, RenameMode};
+use notify::{
+    ErrorKind, EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher as _,
+};
 use potluck_store::{Error, Store};
 use tokio::sync::Notify;
 
 use self::debounce::{Debouncer, Scan};
-use crate::folder::{Folder, STATE_FOLDER};
+use crate::folder::{Folder, STATE_FOLDER, expire_trash};
 
 /// The rescan interval once events cannot be trusted.
 const BLIND_RESCAN: Duration = Duration::from_secs(10);
@@ -67,13 +70,21 @@ impl State {
 pub struct Watcher {
     dir: PathBuf,
     shared: Arc<Shared>,
-    _events: Option<RecommendedWatcher>,
+    events: Option<RecommendedWatcher>,
 }
 
 impl Watcher {
     /// Call this before the first scan, so that no change falls between the two.
     pub fn start(dir: &Path) -> Self {
-        let shared = Arc::<Shared>::default();
+        let mut watcher = Self { dir: dir.into(), shared: Arc::default(), events: None };
+        watcher.subscribe();
+        watcher
+    }
+
+    fn subscribe(&mut self) {
+        // Watches are scarce, so the old ones go first.
+        self.events = None;
+        let shared = &self.shared;
         let watch = |root: PathBuf| -> notify::Result<RecommendedWatcher> {
             let config = notify::Config::default()
                 .with_follow_symlinks(false)
@@ -84,13 +95,13 @@ impl Watcher {
             Ok(watcher)
         };
         // The store reports a folder that cannot be opened.
-        let events = dir.canonicalize().ok().map(watch);
-        let events = events.and_then(|events| events.map_err(|error| shared.go_blind(&error)).ok());
-        Self { dir: dir.into(), shared, _events: events }
+        let events = self.dir.canonicalize().ok().map(watch);
+        self.events =
+            events.and_then(|events| events.map_err(|error| shared.go_blind(&error)).ok());
     }
 
     /// Scans what changes, and everything each `interval`, until the folder stops.
-    pub async fn run(self, folder: Folder, interval: Duration) {
+    pub async fn run(mut self, folder: Folder, interval: Duration) {
         let (mut rescanned, mut rescan_took) = (Instant::now(), Duration::ZERO);
         // While it is set, changes have been missed, and every scan is a whole one.
         let mut failure: Option<String> = None;
@@ -127,6 +138,11 @@ impl Watcher {
             if let Some(error) = error.as_ref().filter(|_| error != failure) {
                 tracing::error!("{error}");
             }
+            if failure.is_some() && error.is_none() {
+                // A folder that was unmounted or moved away has lost its watches.
+                self.subscribe();
+                self.shared.lock().debouncer.note_overflow(Instant::now());
+            }
             failure = error;
             if is_whole {
                 (rescanned, rescan_took) = (Instant::now(), now.elapsed());
@@ -139,9 +155,7 @@ impl Watcher {
 fn perform(scan: &Scan, store: &mut Store, dir: &Path) -> Result<bool, Error> {
     let Scan::Paths(paths) = scan else {
         store.scan(SystemTime::now())?;
-        if let Err(error) = store.expire_trash(SystemTime::now()) {
-            tracing::warn!("{error}");
-        }
+        expire_trash(store);
         return Ok(false);
     };
     store.scan_paths(paths, SystemTime::now())?;
@@ -161,6 +175,9 @@ impl Shared {
             Err(error) if self.lock().forbid(now, root, &error) => return self.wake.notify_one(),
             Err(error) => return self.go_blind(&error),
         };
+        // A move within the folder follows this with an event for both names, which cancels it.
+        let moved_away = EventKind::Modify(ModifyKind::Name(RenameMode::From));
+        let is_removal = event.kind.is_remove() || event.kind == moved_away;
         let debouncer = &mut self.lock().debouncer;
         let was_waiting = debouncer.waiting();
         if event.need_rescan() {
@@ -172,7 +189,7 @@ impl Shared {
                 debouncer.note_overflow(now);
             } else if path.starts_with(STATE_FOLDER) {
                 continue;
-            } else if event.kind.is_remove() {
+            } else if is_removal {
                 debouncer.note_removal(now, path.to_owned());
             } else {
                 debouncer.note(now, path.to_owned());
@@ -226,7 +243,7 @@ mod tests {
     fn lost_events_and_exhausted_watches_lead_to_rescans() {
         let (shared, root) = (Shared::default(), Path::new("/folder"));
         let later = Instant::now() + Duration::from_secs(100);
-        let event = || notify::Event::new(notify::EventKind::Other);
+        let event = || notify::Event::new(EventKind::Other);
         shared.note(root, Ok(event().add_path(root.join(".potluck/index"))));
         assert_eq!(shared.lock().debouncer.take(later), None);
         shared.note(root, Ok(event().set_flag(Flag::Rescan)));

@@ -18,15 +18,29 @@ fn a_host_with_the_wrong_secret_learns_nothing_and_is_told_why() {
         cluster.spawn(cluster.command("sync", host).args(flags).env("POTLUCK_SECRET", secret))
     };
     let mut first = start(0, &cluster.secret, "100");
+    wait_until("the first host is up", || first.log().contains("Waiting"));
     let mut stranger = start(2, &new_secret(), "5");
     stranger.assert_fails(1, "different cluster secret");
     assert_eq!(stranger.json()["hosts"], 1);
     assert_eq!(listing(&cluster.dir(2)).len(), 1);
-    assert!(first.log().contains("different cluster secret"));
+    wait_until("the member logs it", || first.log().contains("different cluster secret"));
 
     start(1, &cluster.secret, "100").report();
     first.report();
     assert_eq!(listing(&cluster.dir(1)).into_keys().collect::<Vec<_>>(), ["recipe".to_owned()]);
+}
+
+#[test]
+fn a_reader_of_the_log_that_leaves_stops_nothing() {
+    let cluster = Cluster::new(2);
+    cluster.deal(2, 1000);
+    let (reader, writer) = std::io::pipe().unwrap();
+    drop(reader);
+    let mut command = cluster.command("sync", 0);
+    command.args(["--nodes", "2", "--timeout", "100"]).stdout(std::process::Stdio::null());
+    let mut unheard = command.stderr(writer).spawn().unwrap();
+    cluster.start_sync(1, &[]).report();
+    assert!(unheard.wait().unwrap().success());
 }
 
 #[test]

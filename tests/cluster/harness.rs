@@ -110,6 +110,12 @@ impl Cluster {
         fs::write(path, content).unwrap();
     }
 
+    /// Like `write`, but no scan can see a part of it.
+    pub fn replace(&self, host: usize, path: &str, content: &[u8]) {
+        fs::write(self.scratch("draft"), content).unwrap();
+        fs::rename(self.scratch("draft"), self.dir(host).join(path)).unwrap();
+    }
+
     /// Gives each of `files` files to all hosts but one, in turn.
     pub fn deal(&self, files: usize, len: usize) {
         for file in 0..files {

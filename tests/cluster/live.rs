@@ -93,11 +93,11 @@ fn renames_and_copies_send_no_content_and_an_insert_sends_little() {
     cluster.write(0, "big", &content);
     let _daemons = cluster.start_all();
     fs::rename(cluster.dir(0).join("big"), cluster.dir(0).join("renamed")).unwrap();
-    cluster.write(0, "copy", &content);
+    cluster.replace(0, "copy", &content);
     cluster.settle(&[0, 1]);
     assert_eq!(cluster.received(1), 4_000_000);
     content.splice(2_000_000..2_000_000, noise(2, 1024));
-    cluster.write(0, "copy", &content);
+    cluster.replace(0, "copy", &content);
     cluster.settle(&[0, 1]);
     assert!((4_001_024..4_800_000).contains(&cluster.received(1)));
 }
@@ -147,7 +147,7 @@ fn a_mass_delete_waits_to_be_undone_or_confirmed() {
     (0..30).for_each(|file| cluster.write(0, format!("d/{file}"), file.to_string()));
     let _daemons = cluster.start_all();
     for (decision, items_left) in [("undo", 31), ("confirm", 0)] {
-        fs::remove_dir_all(cluster.dir(0).join("d")).unwrap();
+        fs::rename(cluster.dir(0).join("d"), cluster.scratch(decision)).unwrap();
         wait_until("deletes are held", || {
             status(&cluster.dir(0))["held_deletes"].as_u64() >= Some(30)
         });
@@ -161,12 +161,21 @@ fn a_mass_delete_waits_to_be_undone_or_confirmed() {
 
 #[test]
 fn a_slow_mass_delete_is_held_too() {
+    remove_slowly(|file, _| fs::remove_file(file).unwrap());
+}
+
+#[test]
+fn a_slow_mass_move_out_of_the_folder_is_held_too() {
+    remove_slowly(|file, outside| fs::rename(file, outside).unwrap());
+}
+
+fn remove_slowly(remove: fn(&Path, &Path)) {
     let cluster = Cluster::new(2);
     (0..30).for_each(|file| cluster.write(0, format!("d/{file}"), file.to_string()));
     let _daemons = cluster.start_all();
     // Each edit that arrives proves a scan between two deletes.
     for file in 0..30 {
-        fs::remove_file(cluster.dir(0).join(format!("d/{file}"))).unwrap();
+        remove(&cluster.dir(0).join(format!("d/{file}")), &cluster.scratch("outside"));
         cluster.write(0, "log", file.to_string());
         let log = || fs::read_to_string(cluster.dir(1).join("log")).ok();
         wait_until("the edit arrives", || log() == Some(file.to_string()));
@@ -190,6 +199,32 @@ fn the_trash_takes_an_absolute_path_into_the_folder() {
     assert_eq!(restore(&cluster.dir(0).join("f")).status.code(), Some(2));
     assert!(restore(&cluster.dir(1).join("f")).status.success());
     assert_eq!(fs::read(cluster.dir(1).join("f")).unwrap(), b"precious");
+}
+
+#[test]
+fn a_sync_empties_the_trash_of_what_has_been_kept_long_enough() {
+    let cluster = Cluster::new(2);
+    cluster.write(0, "f", "precious");
+    cluster.sync(&[]);
+    fs::remove_file(cluster.dir(0).join("f")).unwrap();
+    let is_kept = || tend("trash", &cluster.dir(1), &["list"]).stdout.ends_with(b"  f\n");
+    cluster.sync(&[]);
+    assert!(is_kept());
+    cluster.sync(&["--keep-trash", "1ms"]);
+    assert!(!is_kept());
+}
+
+#[test]
+fn a_folder_that_comes_back_is_watched_again() {
+    let cluster = Cluster::new(2);
+    let daemons = cluster.start_all();
+    fs::rename(cluster.dir(0), cluster.scratch("away")).unwrap();
+    wait_until("it notices", || daemons[0].log().contains("may be unmounted"));
+    fs::rename(cluster.scratch("away"), cluster.dir(0)).unwrap();
+    for name in ["found by a rescan", "or by the next", "found by an event"] {
+        cluster.write(0, name, name);
+        wait_until("it arrives", || cluster.dir(1).join(name).exists());
+    }
 }
 
 #[test]

@@ -6,11 +6,14 @@ const FILES: usize = 120;
 const LEN: usize = 50_000;
 /// Stretches the round over seconds, so that the kill lands inside it.
 const SLOW: [&str; 2] = ["--max-rate", "400kB/s"];
+const SLOWER: [&str; 2] = ["--max-rate", "150kB/s"];
 
 fn kill_one_mid_round(victim: usize, transport: &str) {
     let cluster = Cluster::new(4);
     cluster.deal(FILES, LEN);
-    let flags = [&SLOW[..], &["--transport", transport]].concat();
+    // The group needs a third of the bytes.
+    let flags =
+        [if transport == "group" { SLOWER } else { SLOW }, ["--transport", transport]].concat();
     let mut hosts: Vec<_> = (0..4).map(|host| cluster.start_sync(host, &flags)).collect();
     let files = |host| cluster.dir(host).read_dir().unwrap().count().saturating_sub(1);
     wait_until("the victim has received a file", || files(victim) > FILES * 3 / 4);

@@ -136,9 +136,10 @@ class Networks(unittest.TestCase):
         shell(f"tc qdisc replace dev p3 root {shaper('10mbit')}")
         self.sync(meanwhile=watch)
 
-    def test_peers_on_the_second_interface(self):
+    def test_peers_on_a_second_interface_with_a_smaller_mtu(self):
         self.prepare(Lab(4))
         for host in range(4):
+            shell(f"ip -n h{host} link set eth0 mtu 1400")
             shell(f"""ip -n h{host} link add decoy up type veth peer name decoy-end
                       ip -n h{host} link set decoy-end up
                       ip -n h{host} address add 10.78.{host}.1/24 dev decoy
@@ -151,6 +152,16 @@ class Networks(unittest.TestCase):
         shell("for host in 0 1 2 3; do ip -n h$host route del 224.0.0.0/4; done")
         self.sync(lambda heat, host: [])
         self.assert_the_group_did_the_work()
+
+    def test_hosts_that_get_their_addresses_late_meet_by_mdns(self):
+        def lease():
+            wait_until(lambda: (self.data.root / "log").read_text().count("Waiting for hosts") >= 2, 60)
+            for host in range(2):
+                shell(f"ip -n h{host} address add {self.lab.address(host)}/24 dev eth0")
+
+        self.prepare(Lab(2))
+        shell("for host in 0 1; do ip -n h$host -4 address flush dev eth0; done")
+        self.sync(lambda heat, host: [], meanwhile=lease)
 
     def test_ipv6_on_the_group(self):
         self.prepare(Lab(4, ipv6=True))

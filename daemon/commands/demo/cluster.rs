@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 use crate::commands::network::Carrier;
 use crate::commands::sync::Heartbeat;
 use crate::logging;
-use crate::progress::{Display, Progress, above_the_bar};
+use crate::progress::{Display, Progress};
 use crate::report::Report;
 
 enum News {
@@ -95,7 +95,7 @@ async fn supervise(
     let mut log = BufReader::new(child.stderr.take().context("it has no log")?).lines();
     let relay = tokio::spawn(async move {
         while let Ok(Some(line)) = log.next_line().await {
-            above_the_bar(|| eprintln!("{line}"));
+            crate::stderr::line(&line);
         }
     });
     let mut report = None;

@@ -8,8 +8,8 @@ use potluck_protocol::membership::Rejection;
 use potluck_protocol::wire::{Card, Member, Transport};
 use serde::{Deserialize, Serialize};
 
-use super::peers::NamedPeer;
 use crate::engine::NetworkState;
+use crate::net::peers::NamedPeer;
 
 const NAMES_SHOWN: usize = 5;
 /// What the group carrier asks the kernel for.
@@ -61,9 +61,9 @@ pub struct Diagnosis {
 }
 
 /// Everything that the state explains, the gravest first.
-pub fn diagnose(network: &NetworkState, named: &[NamedPeer]) -> Vec<Diagnosis> {
+pub fn diagnose(network: &NetworkState) -> Vec<Diagnosis> {
     let others = [
-        silent_peers(network, named),
+        silent_peers(network),
         waiting(network),
         out_of_reach(network),
         slow_group(network),
@@ -84,7 +84,8 @@ fn refusals(network: &NetworkState) -> impl Iterator<Item = Diagnosis> {
     })
 }
 
-fn silent_peers(network: &NetworkState, named: &[NamedPeer]) -> Option<Diagnosis> {
+fn silent_peers(network: &NetworkState) -> Option<Diagnosis> {
+    let named = &network.named_peers;
     let is_at = |peer: &NamedPeer, card: &Card| {
         card.control_address().is_some_and(|address| peer.addresses.contains(&address))
     };
@@ -100,7 +101,8 @@ fn silent_peers(network: &NetworkState, named: &[NamedPeer]) -> Option<Diagnosis
     let silent = named.iter().filter(|peer| !is_this_host(peer) && !has_answered(peer));
     let (hosts, shown): (Vec<_>, Vec<_>) = silent
         .map(|peer| {
-            let note = if peer.addresses.is_empty() { " (the name does not resolve)" } else { "" };
+            let note =
+                if peer.addresses.is_empty() { " (no address that --listen can dial)" } else { "" };
             (peer.name.clone(), format!("{}{note}", peer.name))
         })
         .unzip();
@@ -207,7 +209,7 @@ fn no_saving(network: &NetworkState) -> Option<Diagnosis> {
     if totals.unicast_bytes < NOTABLE_BYTES || peers == 0 {
         return None;
     }
-    let share_of = |other: u64| totals.planned_bytes as f64 / other as f64;
+    let share_of = |other: u64| network.carried_bytes() as f64 / other as f64;
     let cause = if network.group.is_none() {
         "unicast: this host has no group carrier, and QUIC sends each receiver its own copy"
     } else if network.view.reach.is_empty() {

@@ -36,17 +36,29 @@ pub fn cluster(hosts: u8) -> NetworkState {
         ..View::default()
     };
     let group = Some(Stats { receive_buffer: 2 * WANTED_BUFFER_BYTES, ..Stats::default() });
-    let rejections = Default::default();
-    NetworkState { me: card(1), view, rejections, control_bytes: 0, quic_bytes: 0, group }
+    let (named_peers, rejections) = Default::default();
+    NetworkState {
+        me: card(1),
+        view,
+        named_peers,
+        rejections,
+        control_bytes: 0,
+        quic_bytes: 0,
+        group,
+    }
 }
 
 fn peer(name: &str, addresses: &[SocketAddr]) -> NamedPeer {
     NamedPeer { name: name.into(), addresses: addresses.to_vec(), is_local: false }
 }
 
+fn naming(hosts: u8, peers: &[NamedPeer]) -> NetworkState {
+    NetworkState { named_peers: peers.to_vec(), ..cluster(hosts) }
+}
+
 #[track_caller]
-fn assert_says(network: &NetworkState, named: &[NamedPeer], kind: Kind, words: &str) {
-    let found = diagnose(network, named);
+fn assert_says(network: &NetworkState, kind: Kind, words: &str) {
+    let found = diagnose(network);
     let is_it = matches!(&found[..], [only] if only.kind == kind && only.message.contains(words));
     assert!(is_it, "{found:#?}");
 }
@@ -54,7 +66,7 @@ fn assert_says(network: &NetworkState, named: &[NamedPeer], kind: Kind, words: &
 #[test]
 fn a_well_cluster_needs_no_explaining() {
     let named = [peer("me:7400", &[address(1)]), peer("h2:7400", &[address(9), address(2)])];
-    assert!(diagnose(&cluster(3), &named).is_empty());
+    assert!(diagnose(&naming(3, &named)).is_empty());
 }
 
 #[test]
@@ -62,9 +74,10 @@ fn a_refusal_is_an_error_only_for_a_host_that_is_alone() {
     for (hosts, errors) in [(1, 1), (3, 0)] {
         let mut network = cluster(hosts);
         network.rejections.insert(address(9), Rejection::WrongVersion(99));
-        assert_says(&network, &[], Kind::WrongVersion, "version 99");
+        assert_says(&network, Kind::WrongVersion, "version 99");
         network.rejections.insert(address(9), Rejection::WrongSecret);
-        assert_says(&network, &[peer("x:7400", &[address(9)])], Kind::WrongSecret, "10.0.0.9");
+        network.named_peers.push(peer("x:7400", &[address(9)]));
+        assert_says(&network, Kind::WrongSecret, "10.0.0.9");
         assert_eq!(Status::of(&network, &FolderState::default()).errors.len(), errors);
     }
 }
@@ -72,9 +85,9 @@ fn a_refusal_is_an_error_only_for_a_host_that_is_alone() {
 #[test]
 fn a_silent_peer_is_named_as_the_user_wrote_it() {
     let named = [peer("db:7400", &[address(9)]), peer("typo:7400", &[])];
-    let words = "--peer db:7400, typo:7400 (the name does not resolve). Check";
-    assert_says(&cluster(1), &named, Kind::SilentPeer, words);
-    assert_says(&cluster(2), &named, Kind::SilentPeer, "under another address");
+    let words = "--peer db:7400, typo:7400 (no address that --listen can dial). Check";
+    assert_says(&naming(1, &named), Kind::SilentPeer, words);
+    assert_says(&naming(2, &named), Kind::SilentPeer, "under another address");
 }
 
 #[test]
@@ -83,8 +96,10 @@ fn a_host_that_listens_everywhere_does_not_wait_for_itself() {
     network.me = Card::new(HostId(1), "h1", "0.0.0.0:7400".parse().unwrap(), 7401);
     let local =
         |address: &str| NamedPeer { is_local: true, ..peer("here", &[address.parse().unwrap()]) };
-    assert!(diagnose(&network, &[local("10.1.1.1:7400")]).is_empty());
-    assert_says(&network, &[local("10.1.1.1:7500")], Kind::SilentPeer, "here");
+    network.named_peers = vec![local("10.1.1.1:7400")];
+    assert!(diagnose(&network).is_empty());
+    network.named_peers = vec![local("10.1.1.1:7500")];
+    assert_says(&network, Kind::SilentPeer, "here");
 }
 
 #[test]
@@ -95,27 +110,27 @@ fn the_leader_names_who_is_waited_for_and_others_point_to_it() {
     network.view.overview[2].missing_bytes = 5 * MB;
     network.view.overview[4].catalogue = Some(8);
     let words = "waiting for h2 (scanning), h3 (5.00 MB to go), h5 (comparing catalogues)";
-    assert_says(&network, &[], Kind::Waiting, words);
+    assert_says(&network, Kind::Waiting, words);
     network.view.overview.clear();
-    assert_says(&network, &[], Kind::Waiting, "on the leader, h1");
+    assert_says(&network, Kind::Waiting, "on the leader, h1");
     network.view.folder = None;
-    assert!(diagnose(&network, &[]).is_empty());
+    assert!(diagnose(&network).is_empty());
 }
 
 #[test]
 fn hosts_out_of_reach_are_named_unless_they_chose_quic() {
     let mut network = cluster(9);
     network.view.reach.truncate(1);
-    assert_says(&network, &[], Kind::OutOfReach, "reach h3, h4, h5, h6, h7 and 2 more from");
+    assert_says(&network, Kind::OutOfReach, "reach h3, h4, h5, h6, h7 and 2 more from");
     network.view.overview[3..].iter_mut().for_each(|m| m.set_transport(Transport::Quic));
-    assert_says(&network, &[], Kind::OutOfReach, "reach h3 from");
+    assert_says(&network, Kind::OutOfReach, "reach h3 from");
 }
 
 #[test]
 fn a_slow_group_is_shown_with_its_rate() {
     let mut network = cluster(3);
     network.view.overview[1].slow_group_rate = 750_000;
-    assert_says(&network, &[], Kind::SlowGroup, "750.00 kB/s from h2");
+    assert_says(&network, Kind::SlowGroup, "750.00 kB/s from h2");
 }
 
 #[test]
@@ -123,11 +138,11 @@ fn a_capped_buffer_is_mentioned_once_it_matters() {
     assert_eq!(Config::new(HostId(1), [0; 32], [0; 16]).receive_buffer, WANTED_BUFFER_BYTES);
     let mut network = cluster(3);
     network.group.as_mut().unwrap().group.received_bytes = 100 * MB;
-    assert!(diagnose(&network, &[]).is_empty());
+    assert!(diagnose(&network).is_empty());
     network.group.as_mut().unwrap().receive_buffer = 425_984;
-    assert_says(&network, &[], Kind::SmallBuffer, "net.core.rmem_max=4194304");
+    assert_says(&network, Kind::SmallBuffer, "net.core.rmem_max=4194304");
     network.group.as_mut().unwrap().group.received_bytes = 1000;
-    assert!(diagnose(&network, &[]).is_empty());
+    assert!(diagnose(&network).is_empty());
 }
 
 #[test]
@@ -138,11 +153,11 @@ fn a_plan_that_saves_nothing_is_explained() {
             Totals { planned_bytes, multicast_bytes, unicast_bytes, ..Totals::default() };
         network
     };
-    assert!(diagnose(&after(8, [3 * MB, 15 * MB, 20 * MB]), &[]).is_empty());
-    assert!(diagnose(&after(2, [900; 3]), &[]).is_empty());
-    assert_says(&after(2, [9 * MB; 3]), &[], Kind::NoSaving, "two hosts");
-    assert_says(&after(8, [9 * MB; 3]), &[], Kind::NoSaving, "only one host");
-    assert_says(&after(8, [9 * MB, 9 * MB, 63 * MB]), &[], Kind::NoSaving, "plain multicast");
+    assert!(diagnose(&after(8, [3 * MB, 15 * MB, 20 * MB])).is_empty());
+    assert!(diagnose(&after(2, [900; 3])).is_empty());
+    assert_says(&after(2, [9 * MB; 3]), Kind::NoSaving, "two hosts");
+    assert_says(&after(8, [9 * MB; 3]), Kind::NoSaving, "only one host");
+    assert_says(&after(8, [9 * MB, 9 * MB, 63 * MB]), Kind::NoSaving, "plain multicast");
     let on_quic = NetworkState { group: None, ..after(8, [3 * MB, 15 * MB, 20 * MB]) };
-    assert_says(&on_quic, &[], Kind::NoSaving, "no group carrier");
+    assert_says(&on_quic, Kind::NoSaving, "no group carrier");
 }

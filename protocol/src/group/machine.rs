@@ -81,9 +81,12 @@ impl Group {
                 self.outbound.abandon(&mut self.events);
                 self.schedule.hurry(now);
             }
-            Command::SetMaxRate(rate) => {
-                self.config.max_rate = rate;
-                self.pacer.next_at = now;
+            Command::Resize { max_datagram, session } => {
+                self.peers.clear();
+                self.take_census();
+                let fresh = Self::new(Config { max_datagram, session, ..self.config.clone() }, now);
+                let old = std::mem::replace(self, fresh);
+                (self.members, self.events, self.stats) = (old.members, old.events, old.stats);
             }
         }
     }
@@ -149,6 +152,9 @@ impl Group {
                 peer.lose(false);
             } else if !peer.is_lost() {
                 newcomers.remove(&peer.host);
+            } else if newcomers.contains(&peer.host) {
+                // It knows us already, so it would not answer an introduction.
+                peer.greet(now);
             }
         }
         if !newcomers.is_empty() {

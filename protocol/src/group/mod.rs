@@ -34,6 +34,7 @@
 //! ```
 
 mod block;
+mod fields;
 mod inbound;
 mod loss;
 mod machine;
@@ -50,6 +51,7 @@ mod wire;
 
 use bytes::Bytes;
 pub use machine::Group;
+pub use seal::has_aes;
 
 use crate::HostId;
 
@@ -115,8 +117,9 @@ pub enum Command {
     Members(Vec<HostId>),
     /// Drops everything queued or unrepaired. Queued bytes are reported as drained.
     Abandon,
-    /// Changes [`Config::max_rate`].
-    SetMaxRate(Option<u64>),
+    /// Starts afresh with another [`Config::max_datagram`], handing back what is undelivered.
+    /// Peers learn the size once for each [`Config::session`], so that must be new too.
+    Resize { max_datagram: usize, session: [u8; 16] },
 }
 
 /// What the caller is told.

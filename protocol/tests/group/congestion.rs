@@ -1,7 +1,5 @@
 //! Finding the rate, and sharing it.
 
-use potluck_protocol::group::Command;
-
 use crate::host::ROW_BYTES;
 use crate::link::{Competitor, Link};
 use crate::network::{Network, ids};
@@ -132,7 +130,7 @@ fn a_receiver_is_waited_for_if_it_is_half_as_fast_or_we_are_patient() {
 }
 
 #[test]
-fn the_cap_holds_and_can_be_lifted() {
+fn the_cap_holds() {
     let mut network =
         Network::configured(2, 100.0, 10, |_, config| config.max_rate = Some(500_000));
     network.meet();
@@ -141,8 +139,6 @@ fn the_cap_holds_and_can_be_lifted() {
     network.run_for(2.0);
     let sent = network.hosts[0].group.stats().sent_bytes - before;
     assert!(sent.abs_diff(1_000_000) < ROW_BYTES as u64 / 2, "{sent}");
-    network.hosts[0].command(network.now, Command::SetMaxRate(None));
-    assert!(network.finish() < 0.5);
 }
 
 #[test]

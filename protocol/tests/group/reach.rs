@@ -89,6 +89,17 @@ fn a_departed_member_is_not_waited_for() {
 }
 
 #[test]
+fn a_member_that_leaves_the_roster_and_returns_is_in_reach_at_once() {
+    let mut network = Network::new(3, 100.0, 7);
+    network.meet();
+    for members in [0..3, 0..2, 0..3] {
+        network.run_for(0.5);
+        network.hosts[0].command(network.now, Command::Members(ids(members)));
+    }
+    assert!(network.meet() < 0.1);
+}
+
+#[test]
 fn a_host_with_a_small_mtu_can_send_but_is_not_sent_to() {
     let small = |host, config: &mut potluck_protocol::group::Config| {
         config.max_datagram = if host == 2 { 1252 } else { 1472 };
