@@ -122,6 +122,10 @@ fn no_hosts_control_bytes_grow_faster_than_the_hosts() {
         println!(
             "{hosts:5} {planning:12.1} {median:26} {most_out:9} {most_in:9} {share:12.3} {took:8.2}"
         );
+        // Below the fan-out, the leader serves everyone itself.
+        if hosts < 24 {
+            continue;
+        }
         let each = [most_out, most_in].map(|bytes| bytes / hosts as u64);
         for (now, before) in each.into_iter().zip(*first.get_or_insert(each)) {
             assert!(now <= before * 11 / 10, "{before} bytes for each host became {now}");

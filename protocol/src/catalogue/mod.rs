@@ -85,6 +85,7 @@ impl Catalogue {
 
     pub fn remove_peer(&mut self, host: HostId) {
         self.release(host);
+        self.outputs.retain(|output| !matches!(output, Output::Send(to, _) if *to == host));
         self.orphaned_loads.extend(self.peers.remove(&host).filter(|p| p.loading).map(|_| host));
     }
 

@@ -56,3 +56,21 @@ fn traffic_follows_the_difference_and_not_the_size() {
     assert!(reconcile([0..50_000, 0..50_000]) < 32);
     assert!(reconcile([0..50_000, 1..50_001]) < 2500);
 }
+
+#[test]
+fn an_answer_for_a_link_that_broke_is_not_sent_on_the_next() {
+    let (peer, now) = (HostId(1), Instant::now());
+    let answers = |does_break: bool| {
+        let mut host = Catalogue::default();
+        host.apply(vec![RecordId::default()], Vec::new());
+        host.add_peer(peer);
+        host.handle(peer, Body::Ask(Ask { ranges: vec![Default::default()] })).unwrap();
+        if does_break {
+            host.remove_peer(peer);
+            host.add_peer(peer);
+        }
+        let outputs = host.step(now, Some(peer), &[].into());
+        outputs.iter().filter(|output| matches!(output, Output::Send(_, Body::Tell(_)))).count()
+    };
+    assert_eq!([false, true].map(answers), [1, 0]);
+}

@@ -159,8 +159,11 @@ impl Election {
         let mut sends = Vec::new();
         for (&host, neighbour) in &mut self.neighbours {
             let mut route = self.route.clone();
-            if let Some(told) = neighbour.told.as_ref().filter(|_| route.parent == Some(host.0)) {
-                // The parent has no use for the echo of its own beat.
+            // A host that is as near to the same leader has no use for this one's beat.
+            let is_as_near =
+                |theirs: &Route| theirs.leader == route.leader && theirs.depth <= route.depth;
+            let has_the_beat = neighbour.heard.as_ref().is_some_and(is_as_near);
+            if let Some(told) = neighbour.told.as_ref().filter(|_| has_the_beat) {
                 route.beat = told.beat;
             }
             if neighbour.told.as_ref() != Some(&route) {
@@ -219,7 +222,8 @@ impl Election {
         usable()
             .filter(|(_, route)| route.leader == leader)
             .min_by_key(|&(host, route)| {
-                (route.referral.is_some(), route.depth, Some(host) != self.parent())
+                let is_a_move = Some(host) != self.parent();
+                (is_a_move && route.referral.is_some(), route.depth, is_a_move)
             })
             .map(|(host, route)| (host, route.clone()))
     }

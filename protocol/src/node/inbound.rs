@@ -47,6 +47,9 @@ impl Node {
             Event::LinkDown { host } => {
                 self.election.remove_neighbour(host);
                 self.catalogue.remove_peer(host);
+                // On the next link, they would answer questions that it never carried.
+                self.actions
+                    .retain(|action| !matches!(action, Action::Send { to, .. } if *to == host));
                 self.reroute();
             }
             Event::Frame { from, bytes } => {

@@ -1,6 +1,6 @@
 //! The files of a memory disk, and what a power cut would undo.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind};
 
 use crate::disk::{Kind, Stat};
@@ -28,13 +28,13 @@ pub struct Inode {
     pub links: u32,
     pub handles: u32,
     unflushed: Vec<Overwritten>,
-    flushed_attributes: Option<(u32, Time)>,
+    flushed_stat: Option<Stat>,
 }
 
 impl Inode {
     pub fn flush(&mut self) {
         self.unflushed.clear();
-        self.flushed_attributes = None;
+        self.flushed_stat = None;
     }
 
     pub fn contents(&self) -> Vec<u8> {
@@ -81,13 +81,21 @@ impl Binding {
     }
 }
 
+/// What it takes to undo one change of names.
+#[derive(Clone)]
+struct Renaming {
+    before: Vec<Binding>,
+    /// Each inode that it touched, with its ctime before and after.
+    ctimes: Vec<(u64, Time, Time)>,
+}
+
 #[derive(Clone)]
 pub struct Tree {
     inodes: BTreeMap<u64, Inode>,
     next_inode: u64,
-    /// For each unflushed change of names, the bindings before it. As in a journalling
-    /// filesystem, these changes reach the disk in order.
-    journal: Vec<Vec<Binding>>,
+    /// As in a journalling filesystem, unflushed changes of names reach the disk in order, each
+    /// together with the ctimes that it moved.
+    journal: Vec<Renaming>,
     pub clock: Time,
     pub clock_is_frozen: bool,
     pub folds_case: bool,
@@ -145,7 +153,7 @@ impl Tree {
             links: 0,
             handles: 0,
             unflushed: Vec::new(),
-            flushed_attributes: None,
+            flushed_stat: None,
         };
         self.inodes.insert(inode, node);
         inode
@@ -181,11 +189,9 @@ impl Tree {
             Some(inode) => children.insert(binding.name.clone(), inode),
             None => children.remove(&binding.name),
         };
-        let now = self.tick();
         for (inode, change) in [(binding.inode, 1), (before, -1)] {
             if let Some(inode) = inode {
                 self[inode].links = self[inode].links.wrapping_add_signed(change);
-                self[inode].stat.ctime = now;
             }
         }
         binding.to(before)
@@ -193,12 +199,17 @@ impl Tree {
 
     /// Changes names, all at once.
     pub fn bind(&mut self, bindings: &[Binding]) {
-        let before = bindings.iter().map(|binding| self.set(binding)).collect();
-        self.journal.push(before);
+        let before: Vec<Binding> = bindings.iter().map(|binding| self.set(binding)).collect();
+        let now = self.tick();
+        let touched: BTreeSet<u64> =
+            before.iter().chain(bindings).filter_map(|b| b.inode).collect();
+        let touch = |inode| (inode, std::mem::replace(&mut self[inode].stat.ctime, now), now);
+        let ctimes = touched.into_iter().map(touch).collect();
+        self.journal.push(Renaming { before, ctimes });
     }
 
     pub fn flush_names(&mut self) {
-        for unbound in std::mem::take(&mut self.journal).into_iter().flatten() {
+        for unbound in std::mem::take(&mut self.journal).into_iter().flat_map(|done| done.before) {
             unbound.inode.into_iter().for_each(|inode| self.collect(inode));
         }
     }
@@ -257,7 +268,7 @@ impl Tree {
     pub fn change_attributes(&mut self, inode: u64) -> &mut Stat {
         let now = self.tick();
         let node = &mut self[inode];
-        node.flushed_attributes.get_or_insert((node.stat.mode, node.stat.mtime));
+        node.flushed_stat.get_or_insert(node.stat);
         node.stat.ctime = now;
         &mut node.stat
     }
@@ -272,14 +283,19 @@ impl Tree {
             if seed == 0 { 0 } else { (draw % (count as u64 + 1)) as usize }
         };
         let kept = kept_of(self.journal.len());
-        for before in self.journal.split_off(kept).iter().rev() {
-            before.iter().rev().for_each(|binding| drop(self.set(binding)));
+        for undone in self.journal.split_off(kept).into_iter().rev() {
+            undone.before.iter().rev().for_each(|binding| drop(self.set(binding)));
+            for (inode, before, after) in undone.ctimes {
+                if self[inode].stat.ctime == after {
+                    self[inode].stat.ctime = before;
+                }
+            }
         }
         for node in self.inodes.values_mut() {
-            if let Some(attributes) = node.flushed_attributes {
+            if let Some(flushed) = node.flushed_stat {
                 node.undo_writes(kept_of(node.unflushed.len()));
                 if kept_of(1) == 0 {
-                    (node.stat.mode, node.stat.mtime) = attributes;
+                    node.stat = Stat { size: node.stat.size, ..flushed };
                 }
                 node.flush();
             }
