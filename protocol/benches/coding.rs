@@ -9,6 +9,8 @@ use potluck_planner::generations::{self, Cluster, Generation, PacketClass, Row};
 use rand::rngs::StdRng;
 use rand::{Rng, RngExt, SeedableRng};
 
+type Packet = Vec<u8>;
+
 const HOSTS: usize = 8;
 const FILES: usize = 1024;
 const PACKETS_PER_FILE: u32 = 8;
@@ -23,13 +25,13 @@ fn speed(mut work: impl FnMut() -> usize) -> f64 {
     bytes as f64 / start.elapsed().as_secs_f64() / 1e9
 }
 
-fn add_terms(target: &mut [u8], row: &Row, packets: &[Vec<u8>], is_known: impl Fn(u32) -> bool) {
+fn add_terms(target: &mut [u8], row: &Row, packets: &[Packet], is_known: impl Fn(u32) -> bool) {
     for &(packet, weight) in row.terms.iter().filter(|(packet, _)| is_known(*packet)) {
         mul_add(target, weight, &packets[packet as usize]);
     }
 }
 
-fn encode(generation: &Generation, packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
+fn encode(generation: &Generation, packets: &[Packet]) -> Vec<Packet> {
     let payload = |row| {
         let mut payload = vec![0; PACKET_BYTES];
         add_terms(&mut payload, row, packets, |_| true);
@@ -41,11 +43,11 @@ fn encode(generation: &Generation, packets: &[Vec<u8>]) -> Vec<Vec<u8>> {
 /// As host 0, which lacks `unknowns`.
 fn decode(
     rows: &[Row],
-    sent: &[Vec<u8>],
+    sent: &[Packet],
     unknowns: &[u32],
-    packets: &[Vec<u8>],
+    packets: &[Packet],
     buffers: &mut Buffers,
-) -> Vec<Vec<u8>> {
+) -> Vec<Packet> {
     let mut solver = Solver::new(unknowns.len());
     for (row, payload) in rows.iter().zip(sent).filter(|(row, _)| row.receivers.contains(&0)) {
         let mut payload = buffers.copy_of(payload);
@@ -78,7 +80,7 @@ fn main() {
         |g: &Generation| g.packets.iter().copied().filter(|&p| is_lacked[p as usize]).collect();
     let received: Vec<(Vec<_>, Vec<u32>)> =
         plan.iter().map(|g| (encode(g, &packets), lacked(g))).collect();
-    let decode_all = |take: &dyn Fn(&[u32], &[Vec<u8>])| {
+    let decode_all = |take: &dyn Fn(&[u32], &[Packet])| {
         let mut buffers = Buffers::default();
         for (generation, (sent, unknowns)) in plan.iter().zip(&received) {
             let solved = decode(&generation.rows, sent, unknowns, &packets, &mut buffers);
