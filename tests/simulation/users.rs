@@ -150,7 +150,11 @@ impl Users {
     fn release(&mut self, disk: &MemoryDisk, path: &Path) {
         let is_hit = |(other, _): &(PathBuf, _)| other.starts_with(path) || path.starts_with(other);
         for (_, content) in contents(disk.snapshot().into_iter().filter(is_hit)) {
-            self.promised.remove(self.damaged.get(&content).unwrap_or(&content));
+            // Damaged bytes are promised too, once a user has copied them.
+            self.promised.remove(&content);
+            if let Some(original) = self.damaged.get(&content) {
+                self.promised.remove(original);
+            }
         }
     }
 
@@ -173,4 +177,14 @@ fn choose_path(world: &mut World, disk: &MemoryDisk) -> PathBuf {
     let depth = *[1, 1, 2, 2, 3].choose(random).unwrap();
     let name = |_| *["a", "b", "c.txt", "d"].choose(random).unwrap();
     existing.unwrap_or_else(|| (0..depth).map(name).collect())
+}
+
+#[test]
+fn overwriting_a_copy_of_damaged_bytes_releases_that_copy_and_no_other_file() {
+    let (world, mut users) = (World::new(1, crate::world::Shape::Segment, 2), Users::default());
+    users.damaged.insert(blake3::hash(b"sovp").into(), blake3::hash(b"soup").into());
+    users.write(&world, 0, "copy".as_ref(), b"sovp");
+    users.write(&world, 0, "other".as_ref(), b"bread");
+    users.release(&world.hosts[0].disk, "copy".as_ref());
+    assert_eq!(Vec::from_iter(users.promised.into_values()), [(0, "other".into())]);
 }
