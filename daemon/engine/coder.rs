@@ -203,7 +203,8 @@ impl<S: ChunkSource> Worker<S> {
             let busy =
                 self.outlets.group.as_ref().filter(|_| self.queued.contains_key(&Lane::Group));
             let stats = busy.map(|group| group.stats().group).filter(|stats| stats.congested);
-            self.tell(Event::GroupRate(stats.map(|stats| stats.rate)));
+            // Giving way to other traffic does not make it slow: QUIC should give way too.
+            self.tell(Event::GroupRate(stats.map(|stats| stats.capacity)));
         }
     }
 

@@ -33,6 +33,8 @@ pub struct LossWatch {
     lost: f64,
     /// Cuts in a row, and the loss that caused the first.
     trial: Option<(u32, f64)>,
+    /// Losses among datagrams sent before this time were risked on purpose.
+    excused_until: Instant,
     is_first: bool,
     /// The share that is lost at any rate.
     pub random: f64,
@@ -44,7 +46,14 @@ pub struct LossWatch {
 impl LossWatch {
     pub fn new(from: Instant) -> Self {
         let (sent, lost, random, proven, recent) = Default::default();
-        Self { from, sent, lost, trial: None, is_first: true, random, proven, recent }
+        let (trial, excused_until) = (None, from);
+        Self { from, sent, lost, trial, excused_until, is_first: true, random, proven, recent }
+    }
+
+    /// Judges only what is sent from now on.
+    pub fn excuse(&mut self, now: Instant) {
+        (self.from, self.excused_until) = (now, now);
+        (self.sent, self.lost, self.trial) = (0.0, 0.0, None);
     }
 
     /// Whether the effect of a cut is still awaited. The rate must stay down meanwhile.
@@ -54,7 +63,7 @@ impl LossWatch {
 
     /// `queueing` says whether delay, too, points to congestion.
     pub fn observe(&mut self, now: Instant, sample: &Sample, queueing: bool) -> Option<Verdict> {
-        if self.is_on_trial() && sample.since < self.from {
+        if sample.since < self.excused_until || self.is_on_trial() && sample.since < self.from {
             return None;
         }
         self.sent += sample.sent;

@@ -118,8 +118,10 @@ impl Group {
 
     /// The counters and measurements so far.
     pub fn stats(&self) -> Stats {
+        let rate = self.rate.carried.min(self.rate.estimate());
         Stats {
-            rate: self.rate.carried.min(self.rate.estimate()) as u64,
+            rate: rate as u64,
+            capacity: rate.max(self.rate.capacity()) as u64,
             congested: self.rate.is_congested(),
             loss: self.rate.loss.recent,
             queue_delay: Duration::from_secs_f64(self.rate.delay),

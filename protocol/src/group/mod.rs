@@ -34,11 +34,14 @@
 //! ```
 
 mod block;
+mod contest;
 mod fields;
+mod gauge;
 mod inbound;
 mod loss;
 mod machine;
 mod outbound;
+mod panel;
 mod path;
 mod peer;
 mod rate;
@@ -158,7 +161,9 @@ pub struct Stats {
     /// Bytes a second that the group carried from all senders, when this host last kept it busy.
     /// Zero until then. In a mesh, it covers this host and its neighbours.
     pub rate: u64,
-    /// Whether the network, rather than the hosts, set that rate.
+    /// What it is known to carry when nothing else uses the network. At least `rate`.
+    pub capacity: u64,
+    /// Whether the network, rather than the hosts, set those rates.
     pub congested: bool,
     /// The recent share of our datagrams that a receiver missed.
     pub loss: f64,

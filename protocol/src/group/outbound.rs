@@ -154,6 +154,7 @@ impl Outbound {
         &mut self,
         limit: usize,
         wants_share: bool,
+        pushing: bool,
         sealer: &mut Sealer,
         out: &mut Vec<u8>,
     ) -> Option<Batch> {
@@ -175,7 +176,8 @@ impl Outbound {
         };
         for (index, bytes) in (first as u16..).zip(shards) {
             let (open_before, pieces) = ((block.id - floor) as u8, block.pieces);
-            let shard = Shard { block: block.id, open_before, pieces, index, backlogged, bytes };
+            let shard =
+                Shard { block: block.id, open_before, pieces, index, backlogged, pushing, bytes };
             sealer.seal(Kind::Shard, out, |body| shard.write(body));
             block.counters.push(sealer.counter);
         }

@@ -84,6 +84,8 @@ pub struct Sample {
 pub struct Flow {
     /// Work a second, lost datagrams included.
     pub offered: f64,
+    /// How long it took.
+    pub seconds: f64,
     loss: f64,
     /// How much longer it took to arrive than to send.
     stretch: f64,
@@ -177,6 +179,7 @@ impl Path {
         self.span_start = Some(end);
         Some(Flow {
             offered: (end.mark.work - start.mark.work) / seconds,
+            seconds,
             loss: (lost / sent.max(1.0)).max(0.0),
             stretch: seconds / sending.max(1e-6),
             busy: end.mark.pauses == start.mark.pauses,

@@ -4,10 +4,12 @@
 //! doubles until a queue forms, and is then steered to keep that queue short.
 //! Rates are in bytes a second, and delays in seconds.
 
-use std::collections::VecDeque;
 use std::time::{Duration, Instant};
 
+use super::contest::{Contest, Moment};
+use super::gauge::{Conditions, Gauge};
 use super::loss::{LossWatch, Verdict};
+use super::panel::Panel;
 use super::path::Sample;
 use crate::HostId;
 
@@ -29,28 +31,6 @@ const DOUBLING_TIME: f64 = 0.025;
 const MIN_BURST: f64 = 8e3;
 const MAX_BURST: f64 = 68e3;
 
-/// The latest values from the few receivers that reported last. Their median ignores one that is
-/// worse off than the rest, and lags very little.
-#[derive(Default)]
-struct Panel(VecDeque<(HostId, f64)>);
-
-impl Panel {
-    const SIZE: usize = 3;
-
-    fn push(&mut self, host: HostId, value: f64, receivers: usize) {
-        self.0.retain(|&(other, _)| other != host);
-        self.0.push_front((host, value));
-        self.0.truncate(receivers.clamp(1, Self::SIZE));
-    }
-
-    /// The values in the middle: the same one twice, unless there are two.
-    fn middle(&self) -> Option<(f64, f64)> {
-        let mut sorted: Vec<f64> = self.0.iter().map(|&(_, value)| value).collect();
-        sorted.sort_by(f64::total_cmp);
-        Some((sorted[sorted.len().checked_sub(1)? / 2], sorted[sorted.len() / 2]))
-    }
-}
-
 /// The circumstances of a sample.
 #[derive(Clone, Copy)]
 pub struct Load {
@@ -59,16 +39,6 @@ pub struct Load {
     pub receivers: usize,
     /// Whether it is the estimate that holds us back, rather than some cap.
     pub may_grow: bool,
-}
-
-/// A stretch of time in which the queue stayed too long.
-#[derive(Default)]
-struct Standoff {
-    /// The highest delay and flow in it.
-    delay: f64,
-    flow: f64,
-    /// The delay that our sending below that flow would have removed, were the queue ours.
-    yielded: f64,
 }
 
 pub struct Rate {
@@ -82,12 +52,12 @@ pub struct Rate {
     capacity: f64,
     /// A slow average of what got through. The peaks of a quick one would overstate the capacity.
     sustained: f64,
-    /// During a search for the rate: the delay that other traffic causes.
-    search: Option<f64>,
-    excuses_loss: bool,
+    /// Whether the estimate still doubles, since neither a queue nor a loss has been seen.
+    is_starting: bool,
     /// Whether it is known whose queue ended the first search.
     knows_queue: bool,
-    standoff: Standoff,
+    contest: Contest,
+    pub gauge: Gauge,
     delays: Panel,
     flows: Panel,
     updated_at: Instant,
@@ -112,10 +82,10 @@ impl Rate {
             before_cut: 0.0,
             capacity: 0.0,
             sustained: 0.0,
-            search: Some(0.0),
-            excuses_loss: false,
+            is_starting: true,
             knows_queue: false,
-            standoff: Standoff::default(),
+            contest: Contest::default(),
+            gauge: Gauge::new(now),
             delays: Panel::default(),
             flows: Panel::default(),
             updated_at: now,
@@ -136,7 +106,7 @@ impl Rate {
 
     /// The rate at which all senders together should send now.
     pub fn pace(&self) -> f64 {
-        self.estimate * self.correction
+        self.contest.offer().unwrap_or(self.estimate * self.correction)
     }
 
     /// The estimate to tell others of: without cuts that are only experiments.
@@ -148,13 +118,22 @@ impl Rate {
         }
     }
 
+    /// Whether the rate is being raised until the network pushes back.
     pub fn is_searching(&self) -> bool {
-        self.search.is_some()
+        self.is_starting || self.is_pushing()
+    }
+
+    pub fn is_pushing(&self) -> bool {
+        self.contest.peak().is_some()
     }
 
     /// The best that most receivers are known to manage.
     pub fn best(&self) -> f64 {
         self.capacity.max(if self.is_searching() { self.estimate / 2.0 } else { self.estimate })
+    }
+
+    pub fn capacity(&self) -> f64 {
+        self.capacity
     }
 
     pub fn is_congested(&self) -> bool {
@@ -166,7 +145,8 @@ impl Rate {
     /// A sender that has heard no other must allow for all `hosts` having begun with it.
     pub fn room(&self, work: f64, senders: usize, hosts: usize) -> f64 {
         let initial = INITIAL_WINDOW * senders as f64 / hosts as f64;
-        let earned = (2.0 * self.passed_work).min(INITIAL_WINDOW + self.estimate * 0.3);
+        let fastest = self.estimate.max(self.pace());
+        let earned = (2.0 * self.passed_work).min(INITIAL_WINDOW + fastest * 0.3);
         initial + earned - (work - self.passed_work)
     }
 
@@ -175,22 +155,39 @@ impl Rate {
         (0.016 / senders as f64).clamp(0.00075, 0.002)
     }
 
-    /// The queueing delay to aim for, with room for the senders' bursts.
+    /// The queueing delay to aim for.
     pub fn target(&self, senders: usize) -> f64 {
+        self.standing_delay() + self.burst_room(senders)
+    }
+
+    fn burst_room(&self, senders: usize) -> f64 {
         let bursts = 0.15 * senders as f64 * Self::batch_time(senders);
         let datagrams = (2.0 + 0.5 * senders as f64) * 1500.0 / self.estimate;
-        self.standing_delay() + f64::max(bursts, datagrams)
+        f64::max(bursts, datagrams)
     }
 
     /// This rises as our part of the capacity falls. A queue that stays long while we yield is
     /// somebody else's, and a flow that only heeds loss would otherwise take everything.
     fn standing_delay(&self) -> f64 {
-        let yielded = (self.capacity / self.estimate).max(1.0);
-        let standing = match self.search {
-            Some(foreign) => CLEAR_DELAY + 1.4 * foreign,
-            None => TARGET_DELAY * yielded.powi(3),
-        };
-        standing.min(MAX_TARGET_DELAY)
+        if self.is_starting {
+            return CLEAR_DELAY;
+        }
+        let (part, power) = self.firmness();
+        let yielded = (part * self.capacity / self.estimate).max(1.0);
+        (TARGET_DELAY * yielded.powi(power)).min(MAX_TARGET_DELAY)
+    }
+
+    /// The part of the capacity below which we begin to hold our ground, and how steeply. A flow
+    /// that is known to be there gets room at once, however little it keeps in flight.
+    fn firmness(&self) -> (f64, i32) {
+        if self.contest.is_contested() { (0.6, 6) } else { (1.0, 3) }
+    }
+
+    /// The capacity at which we would aim for this delay.
+    fn capacity_for(&self, delay: f64) -> f64 {
+        let (part, power) = self.firmness();
+        let ratio = delay.clamp(TARGET_DELAY, MAX_TARGET_DELAY) / TARGET_DELAY;
+        self.estimate / part * ratio.powf(1.0 / f64::from(power))
     }
 
     /// Leans towards another sender's estimate, so that shares are equal and newcomers start right.
@@ -221,6 +218,15 @@ impl Rate {
         self.newest_sent_at = self.newest_sent_at.max(sample.sent_at);
         self.delays.push(host, sample.delay, load.receivers);
         self.delay = self.delays.middle().map_or(0.0, |(lower, _)| lower);
+        if self.is_pushing() {
+            self.keep_pushing(now, sample, load.senders);
+        } else {
+            self.adjust(now, host, sample, load);
+        }
+        self.estimate = self.estimate.clamp(MIN_RATE, MAX_RATE);
+    }
+
+    fn adjust(&mut self, now: Instant, host: HostId, sample: &Sample, load: Load) {
         let target = self.target(load.senders);
         if let Some(flow) = sample.flow {
             let carried = flow.carried(self.loss.random);
@@ -239,15 +245,18 @@ impl Rate {
         let elapsed = now.saturating_duration_since(self.updated_at).as_secs_f64();
         self.updated_at = now;
         let elapsed = elapsed.min(response / 2.0);
-        self.steer(elapsed, response, load);
+        let may_grow = load.may_grow && !self.contest.are_others_recovering(now);
+        self.steer(elapsed, response, Load { may_grow, ..load });
         self.sustained +=
             (self.carried.min(self.pace()) - self.sustained) * (elapsed / 0.15).min(1.0);
-        if !self.is_searching() {
-            self.capacity = self.capacity.max(self.sustained);
+        let conditions = self.conditions(load.senders, 0.1 + self.lag(load.senders));
+        if let Some(total) = self.gauge.observe(now, sample, &conditions)
+            && !self.is_starting
+        {
+            self.capacity = self.capacity.max(self.sustained.min(total));
         }
-        self.watch_standoff(elapsed);
         self.heed_loss(now, sample);
-        self.estimate = self.estimate.clamp(MIN_RATE, MAX_RATE);
+        self.watch_queue(now, elapsed, load);
     }
 
     fn flow(&self) -> Option<f64> {
@@ -261,8 +270,13 @@ impl Rate {
 
     /// The time over which an error is corrected. It must be well above the lag of samples.
     fn response(&self, senders: usize) -> f64 {
+        self.lag(senders) + 1.5 * self.delay.min(0.5)
+    }
+
+    /// The time that it takes to gather a few samples.
+    fn lag(&self, senders: usize) -> f64 {
         let between_reports = (10e3 / self.estimate).min(0.1);
-        0.04 + 2.0 * (self.cycle(senders) + between_reports) + 1.5 * self.delay.min(0.5)
+        0.04 + 2.0 * (self.cycle(senders) + between_reports)
     }
 
     fn steer(&mut self, elapsed: f64, response: f64, load: Load) {
@@ -274,10 +288,7 @@ impl Rate {
         self.correction = 1.0 + error.min(if is_testing { -0.4 } else { 0.0 });
         self.calm = if self.delay > target / 2.0 { 0.0 } else { self.calm + elapsed };
         let growth = if self.is_searching() && error > 0.0 {
-            // Once another flow has begun to give way, haste would take all that it has.
-            let is_gaining = self.search > Some(0.0) && !self.excuses_loss;
-            let doubling = DOUBLING_TIME + self.cycle(load.senders) + self.delay;
-            std::f64::consts::LN_2 / if is_gaining { 4.0 * doubling } else { doubling }
+            std::f64::consts::LN_2 / (DOUBLING_TIME + self.cycle(load.senders) + self.delay)
         } else {
             // The longer the queue has been empty, the more has probably come free.
             (error + (self.calm / response - 0.5).clamp(0.0, 2.0) / 2.0) / (3.0 * response)
@@ -299,37 +310,58 @@ impl Rate {
                 // In steps, because one measurement can be far off while senders come and go.
                 self.estimate = self.estimate.min(flow.max(0.5 * self.estimate));
             }
-            self.end_search();
+            self.is_starting = false;
         }
     }
 
-    /// A queue that our yielding does not shorten was there before us, so we never saw the
-    /// capacity. Another search, on top of that queue, wins us a share.
-    fn watch_standoff(&mut self, elapsed: f64) {
-        let too_long = (CLEAR_DELAY + 1.5 * self.standing_delay()).max(0.5 * self.standoff.delay);
-        let is_over = self.is_searching() || self.knows_queue && self.delay < too_long;
-        let (pace, flow) = (self.pace(), self.flow().unwrap_or(0.0));
-        let standoff = &mut self.standoff;
-        if is_over {
-            *standoff = Standoff::default();
+    fn watch_queue(&mut self, now: Instant, seconds: f64, load: Load) {
+        let flow = self.carried.min(self.estimate).max(self.capacity).max(MIN_RATE);
+        let is_queue_short = self.delay < TARGET_DELAY + self.burst_room(load.senders);
+        let seems_slow = self.capacity > 0.0 && self.best().max(self.carried) < INITIAL_RATE;
+        let (pace, delay) = (self.pace(), self.delay);
+        let moment = Moment { seconds, pace, flow, delay, is_queue_short, seems_slow };
+        if !self.is_starting && load.may_grow && self.contest.watch(now, &moment) {
+            self.begin_push(now);
+        }
+    }
+
+    /// Says that another sender is pushing.
+    pub fn join_push(&mut self, now: Instant) {
+        if self.contest.may_join(now) {
+            self.begin_push(now);
+        }
+    }
+
+    fn begin_push(&mut self, now: Instant) {
+        self.contest.begin_push(self.carried.max(self.estimate).min(MAX_RATE), self.delay);
+        (self.correction, self.is_starting, self.knows_queue) = (1.0, false, true);
+        self.gauge.restart(now);
+    }
+
+    fn keep_pushing(&mut self, now: Instant, sample: &Sample, senders: usize) {
+        let conditions = self.conditions(senders, self.lag(senders));
+        let mut has_plateaued = false;
+        if let Some(reading) = self.gauge.observe(now, sample, &conditions) {
+            has_plateaued = !self.contest.step(reading.clamp(MIN_RATE, MAX_RATE), self.delay);
+            self.gauge.restart(now);
+        }
+        let has_run_dry = sample.flow.is_some_and(|flow| !flow.busy);
+        let Some(peak) = self.contest.peak().filter(|_| has_plateaued || has_run_dry) else {
             return;
+        };
+        self.contest.end_push(now, self.estimate, has_plateaued);
+        if has_plateaued {
+            (self.capacity, self.estimate) = (peak, self.estimate.clamp(peak / 2.0, peak));
+        } else {
+            (self.capacity, self.estimate) =
+                (self.capacity.max(peak), self.estimate.max(peak / 2.0));
         }
-        standoff.delay = standoff.delay.max(self.delay);
-        standoff.flow = standoff.flow.max(flow.min(self.estimate)).max(MIN_RATE);
-        standoff.yielded += (1.0 - pace / standoff.flow).max(0.0) * elapsed;
-        if standoff.yielded > 0.05 + 2.0 * standoff.delay {
-            (self.search, self.excuses_loss, self.knows_queue) =
-                (Some(self.delay.max(0.7 * standoff.delay)), true, true);
-            *standoff = Standoff::default();
-        }
+        (self.sustained, self.calm, self.squeezed_at) = (self.estimate, 0.0, now);
+        self.loss.excuse(now);
     }
 
-    fn end_search(&mut self) {
-        if self.search.take().is_some_and(|foreign| foreign > 0.0) {
-            // A search overshoots, the more so as the other flow gives way.
-            self.estimate *= 0.75;
-            self.capacity = capacity_for(self.estimate, self.delay);
-        }
+    fn conditions(&self, senders: usize, seconds: f64) -> Conditions {
+        Conditions { senders, random_loss: self.loss.random, seconds }
     }
 
     fn heed_loss(&mut self, now: Instant, sample: &Sample) {
@@ -343,16 +375,13 @@ impl Rate {
                 self.before_cut = self.estimate;
                 self.estimate = self.estimate.min(lossy_rate * (0.9 * share).max(0.5));
                 self.calm = 0.0;
-                // The first loss beside another flow is usually of its making, and it will back off.
-                if !std::mem::take(&mut self.excuses_loss) {
-                    self.end_search();
-                }
+                self.is_starting = false;
                 if !queueing {
                     self.burst = (self.burst / 2.0).max(MIN_BURST);
                 }
                 // A target beyond what the buffer holds means that the network has become slower.
                 // Another flow leaves us more than a quarter, so there is then no need to be gradual.
-                let fitting = capacity_for(self.estimate, 0.8 * self.delay);
+                let fitting = self.capacity_for(0.8 * self.delay);
                 let kept = if 4.0 * self.carried < self.capacity { 0.0 } else { 0.85 };
                 self.capacity = self.capacity.min(fitting.max(kept * self.capacity));
             }
@@ -360,9 +389,4 @@ impl Rate {
             Verdict::Undo => (self.estimate, self.burst) = (self.before_cut, MAX_BURST),
         }
     }
-}
-
-/// The capacity at which a sender with this estimate aims for this delay.
-fn capacity_for(estimate: f64, delay: f64) -> f64 {
-    estimate * (delay.clamp(TARGET_DELAY, MAX_TARGET_DELAY) / TARGET_DELAY).cbrt()
 }

@@ -43,6 +43,9 @@ impl Group {
             None => return Some(()),
         };
         self.stats.received_bytes += (len + self.config.header_bytes) as u64;
+        if header.kind == Kind::Shard {
+            self.rate.gauge.hear(arrived, len + self.config.header_bytes);
+        }
         let peer = self.peers.get_mut(&alias)?;
         let arrived = arrived.saturating_duration_since(self.started).as_micros() as u32;
         let is_newest = peer.inbound.count(header.counter, arrived);
@@ -94,6 +97,9 @@ impl Group {
         }
         let peer = self.peers.get_mut(&alias)?;
         if peer.is_live {
+            if shard.pushing && self.pacer.is_rate_limited && self.outbound.can_send() {
+                self.rate.join_push(now);
+            }
             let (from, piece_bytes) = (peer.host, peer.max_datagram - SHARD_OVERHEAD);
             let budget = ASSEMBLY_BYTES / self.schedule.hosts;
             let deliver = |message| self.events.push_back(Event::Delivered { from, message });
@@ -246,7 +252,8 @@ mod tests {
             let (pieces, index) = (number(2) as usize % 256 + 1, number(3) as u16);
             let (block, open_before) = (number(4), number(4) as u8);
             let bytes = &number(4).to_le_bytes().repeat(number(3) as usize % 200);
-            return Shard { block, open_before, pieces, index, backlogged: index > 1, bytes }
+            let (backlogged, pushing) = (index > 1, index == 4);
+            return Shard { block, open_before, pieces, index, backlogged, pushing, bytes }
                 .write(body);
         }
         if kind == Kind::Introduction {

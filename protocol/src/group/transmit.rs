@@ -131,7 +131,8 @@ impl Group {
 
         let most = self.config.max_segments.min(MAX_BATCH_BYTES / self.config.max_datagram);
         let limit = ((bytes.min(self.rate.burst) / datagram) as usize).min(most).max(1);
-        let batch = self.outbound.write_batch(limit, !is_capped, &mut self.sealer, out)?;
+        let pushing = self.rate.is_pushing();
+        let batch = self.outbound.write_batch(limit, !is_capped, pushing, &mut self.sealer, out)?;
 
         let wire = self.count_sent(now, batch.datagrams, out.len(), senders);
         self.stats.repair_bytes += if batch.is_repair { wire } else { 0 };

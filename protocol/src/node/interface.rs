@@ -83,7 +83,7 @@ pub enum Event {
         host: HostId,
         was_connected: bool,
     },
-    /// Bytes a second that the group carries, while this host sends and the network sets the pace.
+    /// Bytes a second that the group can carry, while this host sends and the network sets the pace.
     GroupRate(Option<u64>),
     /// An [`Action::Probe`] was acknowledged in time.
     ProbeWon {

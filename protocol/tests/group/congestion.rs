@@ -1,7 +1,8 @@
 //! Finding the rate, and sharing it.
 
+use crate::competitor::{Competitor, Control};
 use crate::host::ROW_BYTES;
-use crate::link::{Competitor, Link};
+use crate::link::Link;
 use crate::network::{Network, ids};
 
 #[test]
@@ -53,21 +54,45 @@ fn a_late_sender_gets_an_equal_share() {
     assert!((0.75..1.33).contains(&ratio), "{ratio}");
 }
 
+/// The group and another flow, which begins `head_start` seconds before it. Both have run for 2 s.
+fn contest(control: Control, senders: usize, head_start: f64) -> Network {
+    let mut network = Network::new(senders.max(3), 50.0, 4);
+    network.meet();
+    network.competitor = Some(Competitor::new(control, network.now - head_start.min(0.0)));
+    network.run_for(head_start.max(0.0));
+    network.begin(0..senders, 100.0);
+    network.run_for(2.0);
+    network
+}
+
 #[test]
-fn a_flow_that_heeds_only_loss_gets_a_fair_part_whichever_came_first() {
-    for (senders, head_start) in [(1, -0.5), (3, -0.5), (1, 2.0), (3, 2.0f64)] {
-        let mut network = Network::new(3, 50.0, 4);
-        network.meet();
-        network.competitor = Some(Competitor::new(network.now - head_start.min(0.0)));
-        network.run_for(head_start.max(0.0));
-        network.begin(0..senders, 100.0);
-        network.run_for(2.0);
-        let carried = |n: &Network| [n.wire_bytes, n.competitor.as_ref().unwrap().delivered_bytes];
-        let before = carried(&network);
-        network.run_for(2.0);
-        let shares =
-            [0, 1].map(|i| (carried(&network)[i] - before[i]) as f64 / 2.0 / network.medium.rate);
-        assert!(shares.iter().all(|&share| share > 0.25), "{senders}, {head_start}: {shares:?}");
+fn another_flow_gets_about_half_whichever_came_first() {
+    for control in Control::BOTH {
+        for (senders, head_start) in [(1, -0.5), (3, -0.5), (1, 2.0), (3, 2.0), (8, 0.2)] {
+            let mut network = contest(control.clone(), senders, head_start);
+            let carried =
+                |n: &Network| [n.wire_bytes, n.competitor.as_ref().unwrap().delivered_bytes];
+            let before = carried(&network);
+            network.run_for(2.0);
+            let [ours, theirs] = [0, 1]
+                .map(|i| (carried(&network)[i] - before[i]) as f64 / 2.0 / network.medium.rate);
+            let case = format!("{control:?}, {senders} senders, {head_start} s");
+            assert!(ours > 0.25 && theirs > 0.45, "{case}: {ours} to {theirs}");
+            assert_eq!(network.abandoned(), [], "{case}");
+        }
+    }
+}
+
+#[test]
+fn every_sender_finds_the_capacity_behind_a_queue_that_was_there_first() {
+    for control in Control::BOTH {
+        for senders in [1, 4] {
+            let network = contest(control.clone(), senders, 1.0);
+            for host in &network.hosts[..senders] {
+                let found = host.group.stats().capacity as f64 / network.medium.rate;
+                assert!((0.6..1.1).contains(&found), "{control:?}, {senders} senders: {found}");
+            }
+        }
     }
 }
 

@@ -9,8 +9,9 @@ use potluck_protocol::group::{Command, Config, Stats};
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
+use crate::competitor::Competitor;
 use crate::host::{Host, ROW_BYTES};
-use crate::link::{Competitor, Link};
+use crate::link::Link;
 
 pub const KEY: [u8; 32] = [3; 32];
 const HEADER_BYTES: usize = 42;
