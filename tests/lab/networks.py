@@ -5,7 +5,6 @@ The assertions are about bytes and carriers. Times belong to bench/race.py.
 """
 
 import json
-import re
 import sys
 import tempfile
 import unittest
@@ -15,6 +14,7 @@ sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "bench"))
 
 from lab import Lab, grid, isolate, line, shaper, shell, wait_for_success, wait_until
 from replicas import Replicas, Workload
+from sharing import algorithms, tcp_flow, tcp_share
 from tools import Heat, network_flags, new_secret, start_potluck
 
 SMALL = Workload(files=96, have=0.75)
@@ -35,11 +35,6 @@ class Networks(unittest.TestCase):
             self.fail(f"{error}\n{(self.data.root / 'log').read_text()[-6000:]}")
         self.assertTrue(self.data.are_correct())
         self.reports = [json.loads(folder.with_name("report.json").read_text()) for folder in self.data.dirs]
-
-    def run_python(self, host, program):
-        process = self.lab.start(host, sys.executable, "-c", program, log=self.heat.log)
-        self.addCleanup(process.wait)
-        self.addCleanup(process.kill)
 
     def share(self, key):
         """Of what unicast would send."""
@@ -88,30 +83,19 @@ class Networks(unittest.TestCase):
         self.sync()
         self.assertGreater(self.share("group_bytes"), 0.2)
 
-    def test_a_competing_tcp_flow_keeps_a_quarter_of_the_medium(self):
-        def meters():
-            acked = re.search(r"bytes_acked:(\d+)", shell("ss -N h0 -Hti dport = 5001"))
-            return int(acked[1]) if acked else 0, self.lab.wire_bytes()
-
-        def share_while_the_group_is_busy():
-            def others():
-                tcp, wire = meters()
-                return wire - 1.1 * tcp
-
-            wait_until(lambda: others() > 1e6, 60)
-            tcp_before, wire_before = meters()
-            wait_until(lambda: others() > 10e6, 60)
-            tcp, wire = meters()
-            self.assertGreater((tcp - tcp_before) / (wire - wire_before), 0.25)
-
+    def compete_with(self, algorithm):
+        if algorithm not in algorithms():
+            self.skipTest(f"this kernel has no {algorithm}")
         self.prepare(Lab(4, shared="50mbit"), Workload(files=64, empty=3))
-        sink = "import socket; c = socket.create_server(('', 5001)).accept()[0]\nwhile c.recv(1 << 20): pass"
-        flood = f"import socket; c = socket.create_connection(('{self.lab.address(1)}', 5001))\n"
-        flood += "for _ in range(1000): c.sendall(bytes(1 << 20))"
-        self.run_python(1, sink)
-        self.heat.await_listeners(5001, [1])
-        self.run_python(0, flood)
-        self.sync(meanwhile=share_while_the_group_is_busy)
+        with tcp_flow(self.heat, algorithm):
+            self.sync(meanwhile=lambda: self.assertGreater(tcp_share(self.lab, 1e6, 10e6), 0.25))
+        self.assert_the_group_did_the_work()
+
+    def test_a_competing_bbr_flow_keeps_a_quarter_of_the_medium(self):
+        self.compete_with("bbr")
+
+    def test_a_competing_cubic_flow_keeps_a_quarter_of_the_medium(self):
+        self.compete_with("cubic")
 
     def test_max_rate_caps_what_a_host_sends(self):
         self.prepare(Lab(3), Workload(files=16, empty=2), ["--max-rate=2MB/s"])
