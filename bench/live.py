@@ -15,25 +15,21 @@ import os
 import statistics
 import subprocess
 import sys
-import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
 from lab import Lab, Process, isolate, wait_until
-from replicas import Replicas, Workload
-from tools import POTLUCK, Heat, network_flags, new_secret, start_potluck
+from replicas import Workload
+from tools import POTLUCK, Heat, network_flags, new_secret, start_potluck, temporary_heat
 
 MIB = 1 << 20
 SECRET = new_secret()
 
 
-@contextmanager
-def cluster(hosts: int, files: int = 0) -> Iterator[Heat]:
-    with tempfile.TemporaryDirectory(prefix="live-") as root, Lab(hosts) as lab, open(f"{root}/log", "w") as log:
-        yield Heat(lab, Replicas(Path(root), hosts, Workload(files=files, size=4096)), log)
+def cluster(hosts: int, files: int = 0) -> AbstractContextManager[Heat]:
+    return temporary_heat(Lab(hosts), Workload(files=files, size=4096))
 
 
 def status(folder: Path) -> Any:

@@ -9,14 +9,13 @@ One host sends 64 MiB to three. The share is taken over 2 to 50 MB of potluck's 
 import re
 import statistics
 import sys
-import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from lab import Lab, isolate, shell, wait_for_success, wait_until
-from replicas import Replicas, Workload
-from tools import PATIENCE, Heat, new_secret, start_potluck
+from replicas import Workload
+from tools import PATIENCE, Heat, new_secret, start_potluck, temporary_heat
 
 PORT = 5001
 SINK = f"""import socket
@@ -73,8 +72,8 @@ def tcp_share(lab: Lab, start: float, end: float) -> float:
 
 
 def run(algorithm: str, is_tcp_first: bool) -> float:
-    with tempfile.TemporaryDirectory() as root, Lab(4, shared="50mbit") as lab, open(f"{root}/log", "w") as log:
-        heat = Heat(lab, Replicas(Path(root), lab.hosts, Workload(files=256, empty=3)), log)
+    lab = Lab(4, shared="50mbit")
+    with temporary_heat(lab, Workload(files=256, empty=3)) as heat:
         hosts = []
         if not is_tcp_first:
             hosts = start_potluck(heat, new_secret())

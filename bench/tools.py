@@ -2,13 +2,15 @@
 
 import os
 import subprocess
-from collections.abc import Callable, Sequence
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO
 
 from lab import Lab, Process, shell, wait_for_success, wait_until
-from replicas import Replicas
+from replicas import Replicas, Workload
 
 POTLUCK = Path(os.environ.get("POTLUCK", Path(__file__).parent.parent / "target/release/potluck")).resolve()
 PATIENCE = 100
@@ -30,6 +32,13 @@ class Heat:
     def await_listeners(self, port: int, only: Sequence[int] = ()) -> None:
         hosts = only or range(self.lab.hosts)
         wait_until(lambda: all(shell(f"ss -N h{host} -Hltun sport = {port}") for host in hosts), 20)
+
+
+@contextmanager
+def temporary_heat(lab: Lab, workload: Workload, flags: Sequence[str] = ()) -> Iterator[Heat]:
+    """The hosts, their folders and their log, all of which are gone afterwards."""
+    with tempfile.TemporaryDirectory() as root, lab, open(f"{root}/log", "w") as log:
+        yield Heat(lab, Replicas(Path(root), lab.hosts, workload), log, flags)
 
 
 def new_secret() -> dict[str, str]:

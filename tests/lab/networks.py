@@ -6,25 +6,23 @@ The assertions are about bytes and carriers. Times belong to bench/race.py.
 
 import json
 import sys
-import tempfile
 import unittest
 from pathlib import Path
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "bench"))
 
 from lab import Lab, grid, isolate, line, shaper, shell, wait_for_success, wait_until
-from replicas import Replicas, Workload
+from replicas import Workload
 from sharing import algorithms, tcp_flow, tcp_share
-from tools import Heat, network_flags, new_secret, start_potluck
+from tools import network_flags, new_secret, start_potluck, temporary_heat
 
 SMALL = Workload(files=96, have=0.75)
 
 
 class Networks(unittest.TestCase):
     def prepare(self, lab, workload=SMALL, flags=()):
-        root = Path(self.enterContext(tempfile.TemporaryDirectory()))
-        self.lab, self.data = self.enterContext(lab), Replicas(root, lab.hosts, workload)
-        self.heat = Heat(lab, self.data, self.enterContext(open(root / "log", "w+")), flags)
+        self.heat = self.enterContext(temporary_heat(lab, workload, flags))
+        self.lab, self.data = lab, self.heat.data
 
     def sync(self, flags=network_flags, meanwhile=lambda: None):
         hosts = start_potluck(self.heat, new_secret(), flags)
