@@ -60,7 +60,7 @@ impl<'a> Assembler<'a> {
                 true => self.making_room(|this| {
                     this.catalogue
                         .stager_mut()
-                        .stage_for(&stage, &path)?
+                        .stage_for(&stage, &path, offset + bytes.len() as u64)?
                         .write_sparse(offset, bytes)
                 }),
                 false => Err(misdescribed()),
@@ -104,7 +104,7 @@ impl<'a> Assembler<'a> {
             present(self.disk.remove_file(&staged))?;
             return self.disk.make_link(&staged, link).map(|()| Assembly::Complete);
         }
-        let file = self.catalogue.stager_mut().stage_for(stage, path)?;
+        let file = self.catalogue.stager_mut().stage_for(stage, path, content.size())?;
         let is_clone = self.catalogue.stager_mut().is_clone(stage);
         let resumed = self.catalogue.stager_mut().resume_copying(stage);
         let mut buffer = Vec::new();

@@ -70,15 +70,23 @@ impl Stager {
 
     /// The staged file for `path`. Where the disk has reflinks, a new one starts as a clone of a
     /// file with the same content, or else of the version that it is to replace.
-    pub fn stage_for(&mut self, stage: &StageId, path: &[u8]) -> io::Result<Arc<dyn File>> {
+    ///
+    /// `least_size` is what the file is known to hold. All chunks but a file's last are large enough to
+    /// be cloned, so the end of any chunk will do.
+    pub fn stage_for(
+        &mut self,
+        stage: &StageId,
+        path: &[u8],
+        least_size: u64,
+    ) -> io::Result<Arc<dyn File>> {
         let was_open = self.open.iter().any(|(open, _)| open == stage);
         let file = self.stage_file(stage)?;
-        if was_open || self.lacks_reflinks {
+        if was_open || self.lacks_reflinks || least_size < MIN_CLONED_BYTES {
             return Ok(file);
         }
         let slot = read_slot(&self.index, path);
         let Some(content) = slot.to_build().map(|target| &target.content) else { return Ok(file) };
-        if content.size() < MIN_CLONED_BYTES || file.stat()?.size > 0 {
+        if file.stat()?.size > 0 {
             return Ok(file);
         }
         let mut equal = [false, true]

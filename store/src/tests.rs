@@ -5,7 +5,7 @@ use std::time::SystemTime;
 
 use rand::prelude::*;
 
-use crate::index::{Index, IndexFile};
+use crate::index::{Index, IndexFile, keys};
 use crate::model::content::{Content, MAX_PAGES, Span};
 use crate::model::entry::Entry;
 use crate::model::version::{MAX_ACTORS, Version};
@@ -81,6 +81,41 @@ fn the_index_is_an_ordered_map_through_failed_saves() {
     let reloaded = Index::default();
     let _file = IndexFile::load(disk.mount(), reloaded.clone()).unwrap();
     assert!(failures > 0 && reloaded.rows(Vec::new()).eq(model));
+}
+
+#[test]
+fn the_index_stays_whole_as_kinds_of_rows_outgrow_memory_and_shrink_again() {
+    let (disk, mut index) = (MemoryDisk::new(), Index::default());
+    disk.make_directory(".potluck");
+    let mut file = IndexFile::load(disk.mount(), index.clone()).unwrap();
+    let mut model = BTreeMap::new();
+    let row = |kind, number: u8| (vec![kind, number], vec![number; 1 << 20]);
+    for (kept, is_reloaded) in
+        [(1, true), (6, false), (22, false), (2, true), (0, false), (1, false)]
+    {
+        for (kind, most) in [(keys::SLOT, 5), (keys::WANT, 22)] {
+            for (number, (key, value)) in (0..most).map(|number| (number, row(kind, number))) {
+                if number >= kept {
+                    model.remove(&key);
+                    index.remove(key);
+                } else if !model.contains_key(&key) {
+                    index.put(key.clone(), &value);
+                    model.insert(key, value);
+                }
+            }
+        }
+        file.save().unwrap();
+        assert_eq!(index.unsaved_bytes(), 0);
+        assert!(index.rows(Vec::new()).eq(model.clone()), "{kept}");
+        if is_reloaded {
+            drop(file);
+            index = Index::default();
+            file = IndexFile::load(disk.mount(), index.clone()).unwrap();
+            // Scratch rows reach the file only once they have been too many.
+            model.retain(|key, _| key[0] == keys::SLOT || kept > 1);
+            assert!(index.rows(Vec::new()).eq(model.clone()), "{kept}, reloaded");
+        }
+    }
 }
 
 /// Does everything that reads the index, and ignores errors.

@@ -12,6 +12,7 @@ use crate::index::keys::{self, key};
 use crate::model::content::Content;
 use crate::model::encoding::Time;
 use crate::model::path;
+use crate::model::slot::Slot;
 
 /// Rows that may be read in the trash, and again in the folder: these, and one for so many bytes.
 const FREE_ROWS: usize = 4096;
@@ -106,6 +107,9 @@ pub(super) fn like_files<'a>(
     wanted_bytes: u64,
 ) -> Vec<(&'a [u8], Content)> {
     let (Some(first), Some(last)) = (paths.first(), paths.last()) else { return Vec::new() };
+    if catalogue.counts().files == 0 && !catalogue.index().any(&[keys::TRASH]) {
+        return Vec::new();
+    }
     let mut search = Search::default();
     for path in paths {
         search.exact.seek(path);
@@ -161,12 +165,12 @@ fn search_folder(catalogue: &Catalogue, search: &mut Search, directory: &[u8], r
         before
             .chain(after.into_iter().flat_map(|row| catalogue.index().rows_from(row, prefix.len())))
     });
-    for (row, _) in outwards.take(rows) {
+    for (row, value) in outwards.take(rows) {
         let path = keys::slot_path(&row);
         if !search.seeks_name_of(&path) {
             continue;
         }
-        let slot = catalogue.slot(&path);
+        let slot = catalogue.index().trust(Slot::decode(&path, &value)).unwrap_or_default();
         if let Some(local) = slot.local.as_ref().filter(|local| local.entry.content.size() > 0) {
             let live_mtime = slot.target().map(|_| local.entry.mtime);
             search.offer(&path, local.entry.content.clone(), live_mtime);

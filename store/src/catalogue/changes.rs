@@ -16,8 +16,9 @@ const MAX_RESTAMPS: usize = 1 << 18;
 
 #[derive(Default)]
 pub(crate) struct ChangeLog {
-    /// True for an added record. A change that undoes another leaves nothing.
-    is_added: BTreeMap<RecordId, bool>,
+    /// True for an added record. A change that undoes another leaves nothing. The ids are
+    /// big-endian numbers, which compare faster than bytes.
+    is_added: BTreeMap<u128, bool>,
     /// For an added record, the announced one from which it differs only in time or mode.
     restamps: BTreeMap<RecordId, RecordId>,
 }
@@ -33,7 +34,7 @@ impl ChangeLog {
 
     /// Call before `old` is removed.
     pub fn restamp(&mut self, id: RecordId, old: RecordId) {
-        let is_announced = self.is_added.get(&old) != Some(&true);
+        let is_announced = self.is_added.get(&u128::from_be_bytes(old)) != Some(&true);
         let announced = if is_announced { Some(old) } else { self.restamps.remove(&old) };
         if self.restamps.len() < MAX_RESTAMPS {
             self.restamps.extend(announced.map(|announced| (id, announced)));
@@ -45,13 +46,13 @@ impl ChangeLog {
         let mut changes = Changes::default();
         let Self { is_added, restamps } = std::mem::take(self);
         for (id, added) in is_added {
-            if added { &mut changes.added } else { &mut changes.removed }.push(id);
+            if added { &mut changes.added } else { &mut changes.removed }.push(id.to_be_bytes());
         }
         (changes, restamps.into_iter().collect())
     }
 
     fn note(&mut self, id: RecordId, added: bool) {
-        match self.is_added.entry(id) {
+        match self.is_added.entry(u128::from_be_bytes(id)) {
             btree_map::Entry::Occupied(earlier) if *earlier.get() != added => {
                 earlier.remove();
             }

@@ -5,8 +5,9 @@ use std::sync::Arc;
 
 use redb::{Database, ReadableDatabase, StorageBackend, TableDefinition};
 
+use super::Index;
 use super::backend::Backend;
-use super::{Index, Layers, Table};
+use super::layers::{Layers, Table};
 use crate::Error;
 use crate::disk::{Access, Disk, present};
 use crate::layout::{FORMAT, INDEX, NEW_INDEX, STATE};
@@ -43,10 +44,10 @@ fn snapshot(database: &Database) -> Result<Table, redb::Error> {
 fn write_changes(database: &Database, layers: &Layers) -> Result<Table, redb::Error> {
     let transaction = database.begin_write()?;
     let mut table = transaction.open_table(ROWS)?;
-    for (key, change) in &layers.changes {
+    for (key, change) in layers.unsaved() {
         match change {
-            Some(value) => drop(table.insert(&**key, &**value)?),
-            None => drop(table.remove(&**key)?),
+            Some(value) => drop(table.insert(key, value)?),
+            None => drop(table.remove(key)?),
         }
     }
     drop(table);
@@ -67,8 +68,9 @@ impl IndexFile {
         let backend =
             disk.open(INDEX, Access::Write).and_then(Backend::new).map_err(cannot_open)?;
         let database = index.trust(open_database(&backend, true));
-        index.write().saved =
-            database.as_ref().and_then(|database| index.trust(snapshot(database)));
+        let table = database.as_ref().and_then(|database| index.trust(snapshot(database)));
+        *index.write() =
+            table.and_then(|table| index.trust(Layers::load(table))).unwrap_or_default();
         index.check()?;
         let open = database.map(|database| (database, backend));
         Ok(Self { disk, index, open, naming: Naming::Durable })
@@ -84,7 +86,7 @@ impl IndexFile {
 
     /// Makes all changes durable at once. After a failure they are kept for the next call.
     pub fn save(&mut self) -> Result<(), Error> {
-        let has_changes = !self.index.read().changes.is_empty();
+        let has_changes = self.index.unsaved_bytes() > 0;
         if has_changes && self.open.is_none() {
             self.create().map_err(cannot_save)?;
         }
@@ -94,9 +96,9 @@ impl IndexFile {
         if has_changes {
             let written = write_changes(database, &self.index.read());
             let Some(table) = self.index.trust(written) else { return self.index.check() };
-            let fresh = Layers { saved: Some(table), ..Layers::default() };
-            let outdated = std::mem::replace(&mut *self.index.write(), fresh);
-            drop(outdated);
+            let noted = self.index.write().note_saved(table);
+            self.index.trust(noted);
+            self.index.check()?;
         }
         if self.naming == Naming::Temporary {
             backend.skip_flushes(false);

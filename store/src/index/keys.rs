@@ -31,7 +31,7 @@ pub const WANT: u8 = b'W';
 pub const STAGED: u8 = b'S';
 /// Stage, offset: the key of the chunk there.
 pub const FILLED: u8 = b'F';
-/// These rows are in the index only to bound memory, and are rebuilt at each start.
+/// These rows are saved only to bound memory, and are rebuilt at each start.
 pub const SCRATCH: [u8; 4] = [QUEUE, WANT, STAGED, FILLED];
 
 pub fn key(kind: u8, parts: &[&[u8]]) -> Vec<u8> {

@@ -1,4 +1,4 @@
-//! An ordered map of bytes: recent changes in memory, over a snapshot of redb.
+//! An ordered map of bytes: rows in memory, over a snapshot of redb.
 //!
 //! Reads return no errors. One that fails marks the index as broken, after which nothing is
 //! saved, the folder is left alone, and every public call of the store fails.
@@ -6,34 +6,23 @@
 mod backend;
 mod file;
 pub mod keys;
+mod layers;
+mod partition;
 
-use std::collections::BTreeMap;
 use std::fmt::Display;
-use std::ops::Bound;
 use std::sync::{Arc, OnceLock, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
 pub use file::IndexFile;
-use redb::{ReadOnlyTable, ReadableTable, StorageError};
+use layers::Layers;
 
 use crate::Error;
 use crate::model::encoding::{Decoded, Input};
 
-/// What a change costs in memory besides its bytes.
-const CHANGE_OVERHEAD_BYTES: usize = 96;
 const FIRST_PAGE_ROWS: usize = 4;
 const MAX_PAGE_ROWS: usize = 256;
 const MAX_PAGE_BYTES: usize = 1 << 20;
 
-type Table = ReadOnlyTable<&'static [u8], &'static [u8]>;
 pub type Row = (Vec<u8>, Vec<u8>);
-
-#[derive(Default)]
-struct Layers {
-    /// `None` removes the saved row.
-    changes: BTreeMap<Box<[u8]>, Option<Box<[u8]>>>,
-    unsaved_bytes: usize,
-    saved: Option<Table>,
-}
 
 #[derive(Default)]
 struct Shared {
@@ -72,34 +61,19 @@ impl Index {
     }
 
     pub fn get(&self, key: &[u8]) -> Option<Vec<u8>> {
-        let layers = self.read();
-        match layers.changes.get(key) {
-            Some(change) => change.as_deref().map(Vec::from),
-            None => self.trust(layers.saved.as_ref()?.get(key))?.map(|row| row.value().to_vec()),
-        }
+        self.trust(self.read().get(key))?
     }
 
     pub fn put(&self, key: Vec<u8>, value: &[u8]) {
-        self.change(key, Some(value.into()));
+        self.write().change(key, Some(value.into()));
     }
 
     pub fn remove(&self, key: Vec<u8>) {
-        self.change(key, None);
-    }
-
-    fn change(&self, key: Vec<u8>, value: Option<Box<[u8]>>) {
-        let size = |value: &Option<Box<[u8]>>| value.as_ref().map_or(0, |value| value.len());
-        let mut layers = self.write();
-        let key_bytes = key.len() + CHANGE_OVERHEAD_BYTES;
-        layers.unsaved_bytes += size(&value);
-        match layers.changes.insert(key.into(), value) {
-            Some(replaced) => layers.unsaved_bytes -= size(&replaced),
-            None => layers.unsaved_bytes += key_bytes,
-        }
+        self.write().change(key, None);
     }
 
     pub fn unsaved_bytes(&self) -> usize {
-        self.read().unsaved_bytes
+        self.read().unsaved_bytes()
     }
 
     /// The rows whose keys start with `prefix`, in order. They are read a page ahead, so changes
@@ -120,45 +94,11 @@ impl Index {
 
     pub fn any_from(&self, prefix: &[u8], start: &[u8]) -> bool {
         let mut found = false;
-        self.trust(self.visit(prefix, start, |_, _| {
+        self.trust(self.read().visit(prefix, start, |_, _| {
             found = true;
             false
         }));
         found
-    }
-
-    fn visit(
-        &self,
-        prefix: &[u8],
-        start: &[u8],
-        mut wants_more: impl FnMut(&[u8], &[u8]) -> bool,
-    ) -> Result<(), StorageError> {
-        let layers = self.read();
-        let changes = layers.changes.range::<[u8], _>((Bound::Included(start), Bound::Unbounded));
-        let mut changes = changes.take_while(|(key, _)| key.starts_with(prefix)).peekable();
-        if let Some(table) = &layers.saved {
-            for row in table.range(start..)? {
-                let (key, value) = row?;
-                let key = key.value();
-                if !key.starts_with(prefix) {
-                    break;
-                }
-                let mut replaced = false;
-                while let Some((changed, value)) =
-                    changes.next_if(|(changed, _)| ***changed <= *key)
-                {
-                    replaced = **changed == *key;
-                    if value.as_ref().is_some_and(|value| !wants_more(changed, value)) {
-                        return Ok(());
-                    }
-                }
-                if !replaced && !wants_more(key, value.value()) {
-                    return Ok(());
-                }
-            }
-        }
-        changes.all(|(key, value)| value.as_ref().is_none_or(|value| wants_more(key, value)));
-        Ok(())
     }
 }
 
@@ -177,14 +117,15 @@ impl Iterator for Rows {
         if self.page.len() == 0 {
             let start = self.next.take()?;
             let (mut page, mut bytes) = (Vec::new(), 0);
-            let visited = self.index.visit(&start[..self.prefix_length], &start, |key, value| {
-                page.push((key.to_vec(), value.to_vec()));
-                bytes += value.len();
-                if page.len() == self.limit || bytes >= MAX_PAGE_BYTES {
-                    self.next = Some([key, &[0]].concat());
-                }
-                self.next.is_none()
-            });
+            let visited =
+                self.index.read().visit(&start[..self.prefix_length], &start, |key, value| {
+                    page.push((key.to_vec(), value.to_vec()));
+                    bytes += value.len();
+                    if page.len() == self.limit || bytes >= MAX_PAGE_BYTES {
+                        self.next = Some([key, &[0]].concat());
+                    }
+                    self.next.is_none()
+                });
             self.index.trust(visited)?;
             self.page = page.into_iter();
             self.limit = (self.limit * 4).min(MAX_PAGE_ROWS);

@@ -17,11 +17,12 @@ pub fn prefix<const N: usize>(hash: &[u8; 32]) -> [u8; N] {
 pub fn derive<const N: usize>(purpose: u8, parts: &[&[u8]]) -> [u8; N] {
     let mut key = *b"potluck store format 1 purpose _";
     key[31] = purpose;
-    let mut hasher = blake3::Hasher::new_keyed(&key);
+    let mut message = Vec::with_capacity(parts.iter().map(|part| 4 + part.len()).sum());
     for part in parts {
-        hasher.update(&(part.len() as u32).to_le_bytes()).update(part);
+        message.extend_from_slice(&(part.len() as u32).to_le_bytes());
+        message.extend_from_slice(part);
     }
-    prefix(hasher.finalize().as_bytes())
+    prefix(blake3::keyed_hash(&key, &message).as_bytes())
 }
 
 /// The time since 1970, by the caller's clock.

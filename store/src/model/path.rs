@@ -27,7 +27,11 @@ pub fn validate(path: &[u8]) -> Decoded<()> {
 
 /// Whether some filesystem could take `name` for the state folder.
 pub fn is_reserved(name: &[u8]) -> bool {
-    if !matches!(name.first(), Some(b'.' | b'p' | b'P' | 0x80..)) {
+    let starts_with =
+        |start: &[u8]| name.get(..start.len()).is_some_and(|name| name.eq_ignore_ascii_case(start));
+    if !matches!(name.first(), Some(b'.' | b'p' | b'P' | 0x80..))
+        || (name.is_ascii() && !starts_with(b".potluc") && !starts_with(b"potluc"))
+    {
         return false;
     }
     // HFS+ skips these code points; FAT and SMB drop trailing dots and spaces, and make short names.
