@@ -60,8 +60,9 @@ impl LockedFolder {
     /// Refuses to go on in a folder that was unmounted, swapped or emptied along with its state.
     pub fn check_attached(&self) -> Result<(), Error> {
         let inode = |stat: io::Result<crate::disk::Stat>| stat.ok().map(|stat| stat.inode);
-        let marked = inode(self.disk.stat(layout::FORMAT));
-        let intact = marked.is_some() && marked == inode(self.marker.stat());
-        if intact && self.disk.is_attached() { Ok(()) } else { Err(Error::FolderGone) }
+        let intact = self.disk.is_attached()
+            && inode(self.disk.stat(layout::FORMAT))
+                .is_some_and(|marked| Some(marked) == inode(self.marker.stat()));
+        if intact { Ok(()) } else { Err(Error::FolderGone) }
     }
 }

@@ -124,6 +124,9 @@ pub trait Disk: Send + Sync {
     /// `None` if the filesystem does not tell.
     fn space(&self) -> Option<Space>;
 
+    /// While true, calls may go on using the directories that earlier ones found.
+    fn keep_directories_open(&self, _is_keeping: bool) {}
+
     fn stat_if_present(&self, path: &[u8]) -> io::Result<Option<Stat>> {
         present(self.stat(path))
     }

@@ -105,7 +105,9 @@ impl Store {
 
     /// Runs a call that may save the index.
     fn call<T>(&mut self, work: impl FnOnce(&mut Self) -> T) -> T {
+        self.folder.disk().keep_directories_open(true);
         let outcome = work(self);
+        self.folder.disk().keep_directories_open(false);
         self.catalogue.checkpointer().add_advice(|| self.trash.advice(self.catalogue.now()));
         outcome
     }

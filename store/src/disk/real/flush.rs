@@ -3,10 +3,10 @@
 use std::io;
 use std::os::fd::OwnedFd;
 
-use rustix::fs::{self, OFlags};
+use rustix::fs::{self, AtFlags, OFlags};
 use rustix::io::Errno;
 
-use super::{PASS_THROUGH, READ, RealDisk, to_io};
+use super::{READ, RealDisk, to_io};
 use crate::disk::present;
 use crate::model::path;
 
@@ -61,7 +61,8 @@ impl RealDisk {
     fn below_other_mounts<'a>(&self, paths: &[&'a [u8]]) -> io::Result<Vec<&'a [u8]>> {
         let device = fs::fstat(&self.root)?.st_dev;
         let is_elsewhere = |directory| {
-            let found = self.open_beneath(directory, PASS_THROUGH).and_then(fs::fstat);
+            let found = self
+                .in_parent(directory, |at, name| fs::statat(at, name, AtFlags::SYMLINK_NOFOLLOW));
             found.is_ok_and(|found| found.st_dev != device)
         };
         let siblings = paths.chunk_by(|a, b| path::parent(a) == path::parent(b));

@@ -1,5 +1,6 @@
 //! The operating system's filesystem, reached from one open directory.
 
+mod directories;
 mod flush;
 mod ownership;
 mod state;
@@ -8,11 +9,13 @@ use std::io;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags, Timespec, Timestamps};
 use rustix::io::Errno;
 
+use self::directories::OpenDirectories;
 use super::{Access, Disk, File, Kind, Listing, Ownership, Space, Stat};
 use crate::layout;
 use crate::model::encoding::Time;
@@ -39,6 +42,7 @@ pub struct RealDisk {
     name: PathBuf,
     root: OwnedFd,
     is_syncfs_enough: bool,
+    directories: Mutex<OpenDirectories>,
 }
 
 fn to_io(errno: Errno) -> io::Error {
@@ -86,34 +90,70 @@ fn tolerate_no_modes(result: Result<(), Errno>) -> Result<(), Errno> {
     result.or_else(|errno| if is_unsupported(errno) { Ok(()) } else { Err(errno) })
 }
 
+/// Follows no symlink, and never leaves `start`.
+fn open_at(start: impl AsFd + Copy, path: &[u8], flags: OFlags) -> Result<OwnedFd, Errno> {
+    let path: &[u8] = if path.is_empty() { b"." } else { path };
+    let always = OFlags::NOFOLLOW | OFlags::CLOEXEC;
+    let creates = flags.contains(OFlags::CREATE);
+    let mode = if creates { Mode::RUSR | Mode::WUSR } else { Mode::empty() };
+    #[cfg(target_os = "linux")]
+    {
+        let resolve = fs::ResolveFlags::BENEATH | fs::ResolveFlags::NO_SYMLINKS;
+        match fs::openat2(start, path, flags | always, mode, resolve) {
+            // An old kernel, a sandbox, or a path that only fits name by name.
+            Err(Errno::NOSYS | Errno::PERM | Errno::AGAIN | Errno::NAMETOOLONG) => {}
+            opened => return opened,
+        }
+    }
+    let (parent, name) = path::split(path);
+    let mut directory: Option<OwnedFd> = None;
+    for step in parent.split(|&byte| byte == b'/').filter(|step| !step.is_empty()) {
+        let at = directory.as_ref().map_or(start.as_fd(), OwnedFd::as_fd);
+        directory = Some(fs::openat(at, step, PASS_THROUGH | always, Mode::empty())?);
+    }
+    fs::openat(directory.as_ref().map_or(start.as_fd(), OwnedFd::as_fd), name, flags | always, mode)
+}
+
 impl RealDisk {
     pub fn new(dir: &Path) -> io::Result<Self> {
         let root = fs::open(dir, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?;
         let is_syncfs_enough = flush::is_syncfs_enough(&root);
-        Ok(Self { name: std::path::absolute(dir)?, root, is_syncfs_enough })
+        Ok(Self {
+            name: std::path::absolute(dir)?,
+            root,
+            is_syncfs_enough,
+            directories: Mutex::default(),
+        })
     }
 
     fn open_beneath(&self, path: &[u8], flags: OFlags) -> Result<OwnedFd, Errno> {
-        let path: &[u8] = if path.is_empty() { b"." } else { path };
-        let always = OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        let creates = flags.contains(OFlags::CREATE);
-        let mode = if creates { Mode::RUSR | Mode::WUSR } else { Mode::empty() };
-        #[cfg(target_os = "linux")]
-        {
-            let resolve = fs::ResolveFlags::BENEATH | fs::ResolveFlags::NO_SYMLINKS;
-            match fs::openat2(&self.root, path, flags | always, mode, resolve) {
-                // An old kernel, a sandbox, or a path that only fits name by name.
-                Err(Errno::NOSYS | Errno::PERM | Errno::AGAIN | Errno::NAMETOOLONG) => {}
-                opened => return opened,
-            }
-        }
-        let (parent, name) = path::split(path);
-        let mut directory: Option<OwnedFd> = None;
-        for step in parent.split(|&byte| byte == b'/').filter(|step| !step.is_empty()) {
-            let at = directory.as_ref().unwrap_or(&self.root);
-            directory = Some(fs::openat(at, step, PASS_THROUGH | always, Mode::empty())?);
-        }
-        fs::openat(directory.as_ref().unwrap_or(&self.root), name, flags | always, mode)
+        open_at(&self.root, path, flags)
+    }
+
+    fn directories(&self) -> MutexGuard<'_, OpenDirectories> {
+        self.directories.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn directory(&self, path: &[u8]) -> Result<Arc<OwnedFd>, Errno> {
+        let nearest = self.directories().nearest(path);
+        let opened = Arc::new(match nearest {
+            Some((directory, [])) => return Ok(directory),
+            Some((above, rest)) => open_at(&above, rest, PASS_THROUGH)?,
+            None => self.open_beneath(path, PASS_THROUGH)?,
+        });
+        self.directories().keep(path, &opened);
+        Ok(opened)
+    }
+
+    /// Like `in_parent`, for a call that changes what `path` names.
+    fn changing<T>(
+        &self,
+        path: &[u8],
+        call: impl FnOnce(BorrowedFd, &[u8]) -> Result<T, Errno>,
+    ) -> Result<T, Errno> {
+        let outcome = self.in_parent(path, call);
+        self.directories().forget(path);
+        outcome
     }
 
     fn in_parent<T>(
@@ -123,13 +163,13 @@ impl RealDisk {
     ) -> Result<T, Errno> {
         match path::split(path) {
             ([], name) => call(self.root.as_fd(), name),
-            (parent, name) => call(self.open_beneath(parent, PASS_THROUGH)?.as_fd(), name),
+            (parent, name) => call(self.directory(parent)?.as_fd(), name),
         }
     }
 
     fn rename_with(&self, from: &[u8], to: &[u8], flags: RenameFlags) -> Result<(), Errno> {
-        self.in_parent(from, |source, from| {
-            self.in_parent(to, |target, to| fs::renameat_with(source, from, target, to, flags))
+        self.changing(from, |source, from| {
+            self.changing(to, |target, to| fs::renameat_with(source, from, target, to, flags))
         })
     }
 }
@@ -141,7 +181,8 @@ impl Disk for RealDisk {
     }
 
     fn list(&self, path: &[u8]) -> io::Result<Box<dyn Listing>> {
-        let directory = self.open_beneath(path, OFlags::DIRECTORY).map_err(to_io)?;
+        let directory =
+            self.in_parent(path, |at, name| open_at(at, name, OFlags::DIRECTORY)).map_err(to_io)?;
         Ok(Box::new(fs::Dir::new(directory)?))
     }
 
@@ -175,7 +216,7 @@ impl Disk for RealDisk {
     }
 
     fn make_directory(&self, path: &[u8]) -> io::Result<()> {
-        self.in_parent(path, |at, name| fs::mkdirat(at, name, Mode::RWXU)).map_err(to_io)
+        self.changing(path, |at, name| fs::mkdirat(at, name, Mode::RWXU)).map_err(to_io)
     }
 
     fn remove_file(&self, path: &[u8]) -> io::Result<()> {
@@ -183,7 +224,7 @@ impl Disk for RealDisk {
     }
 
     fn remove_directory(&self, path: &[u8]) -> io::Result<()> {
-        self.in_parent(path, |at, name| fs::unlinkat(at, name, AtFlags::REMOVEDIR)).map_err(to_io)
+        self.changing(path, |at, name| fs::unlinkat(at, name, AtFlags::REMOVEDIR)).map_err(to_io)
     }
 
     fn rename(&self, from: &[u8], to: &[u8]) -> io::Result<()> {
@@ -230,10 +271,17 @@ impl Disk for RealDisk {
     }
 
     fn flush_many(&self, paths: &[Vec<u8>]) -> io::Result<()> {
+        // A flush can take long.
+        self.directories().forget_all();
         self.flush_paths(paths)
     }
 
+    fn keep_directories_open(&self, is_keeping: bool) {
+        self.directories().set_keeping(is_keeping);
+    }
+
     fn is_attached(&self) -> bool {
+        self.directories().forget_all();
         let identity = |stat: fs::Stat| (stat.st_dev, stat.st_ino);
         let named = fs::stat(&self.name).map(identity);
         named.is_ok() && named == fs::fstat(&self.root).map(identity)
