@@ -9,6 +9,9 @@ use tokio::sync::mpsc::UnboundedSender;
 
 use crate::key::LedgerWriter;
 
+/// Each takes about 20 MB while it compresses a full pack.
+const MAX_THREADS: usize = 4;
+
 /// A handle on the thread. The protocol bounds its queue: to six jobs for each live round. Those of
 /// a round that has ended take no time.
 pub struct Packer(Sender<(Box<PackJob>, Option<LedgerWriter>)>);
@@ -19,9 +22,12 @@ impl Packer {
         results: UnboundedSender<Input>,
     ) -> Self {
         let (jobs, inbox) = crossbeam_channel::unbounded::<(Box<PackJob>, Option<LedgerWriter>)>();
+        // One more than the cores, so that an odd pack does not run alone.
+        let threads = (crate::threads::cores() + 1).min(MAX_THREADS);
         crate::threads::spawn("packer", move || {
             for (job, ledger) in inbox {
-                let (result, results) = (Box::new(job.run(&mut source)), results.clone());
+                let (result, results) =
+                    (Box::new(job.run_on_threads(&mut source, threads)), results.clone());
                 let entry =
                     (!result.revealed().is_empty()).then(|| Journal::revealed(result.revealed()));
                 let answer = move || drop(results.send(Input::Packed(result)));

@@ -21,7 +21,7 @@ pub(crate) struct Packs {
     /// The chunks of each. A pack of records has none.
     wanted: BTreeMap<usize, Vec<Chunk>>,
     base_chunks: Vec<Chunk>,
-    /// Made when the first pack with copies arrives, unless this host has matched pieces.
+    /// Made when the first pack with anchors arrives, unless this host has matched pieces.
     base: Option<Arc<Base>>,
 }
 
@@ -90,9 +90,10 @@ impl Packs {
         let Some(chunks) = wanted.get(&index).filter(|chunks| !chunks.is_empty()) else {
             return Ok(vec![FolderRequest::Merge { peer: me, records: vec![pack] }]);
         };
-        let content = pack::unpack(pack, total_bytes(chunks) as usize, source, |source| {
-            base.get_or_insert_with(|| Arc::new(Base::index(base_chunks, round, source)))
-        })?;
+        let content =
+            pack::unpack(pack, total_bytes(chunks) as usize, source, base_chunks, |source| {
+                base.get_or_insert_with(|| Arc::new(Base::index(base_chunks, round, source)))
+            })?;
         let mut rest = &content[..];
         let store = |chunk: &Chunk| {
             let bytes;

@@ -19,19 +19,23 @@ pub(crate) struct Base {
 }
 
 impl Base {
-    /// Reads and cuts `chunks`, up to [`MAX_BASE_BYTES`]. One that cannot be read is left out.
+    /// Lays out `chunks`, up to [`MAX_BASE_BYTES`]. It can then be read, but not searched.
+    pub fn unindexed(chunks: &[Chunk]) -> Self {
+        let placed = chunks.iter().scan(0, |end: &mut u32, &chunk| {
+            let start = std::mem::replace(end, end.checked_add(chunk.len)?);
+            (u64::from(*end) <= MAX_BASE_BYTES).then_some((start, chunk))
+        });
+        Self { chunks: placed.collect(), pieces: Vec::new() }
+    }
+
+    /// Also reads and cuts them. One that cannot be read keeps its place, but has no pieces.
     pub fn index(chunks: &[Chunk], seed: u64, source: &mut impl ChunkSource) -> Self {
-        let mut base = Self { chunks: Vec::new(), pieces: Vec::new() };
-        let (mut offset, mut buffer) = (0, Vec::new());
-        for &chunk in chunks {
-            if u64::from(offset) + u64::from(chunk.len) > MAX_BASE_BYTES {
-                break;
-            }
+        let (mut base, mut buffer) = (Self::unindexed(chunks), Vec::new());
+        for &(mut offset, chunk) in &base.chunks {
             buffer.resize(chunk.len as usize, 0);
             if source.read(&chunk.key, 0, &mut buffer).is_err() {
                 continue;
             }
-            base.chunks.push((offset, chunk));
             let mut pieces = Pieces::default();
             pieces.push_chunk(&buffer, seed);
             for (coarse, fine) in pieces.coarse() {

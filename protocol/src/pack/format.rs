@@ -12,22 +12,32 @@ use crate::attachment::{Copies, Pack, Part};
 use crate::bitmap;
 use crate::exchange::ChunkSource;
 use crate::limits::MAX_PACK_BYTES;
+use crate::wire::Chunk;
 
 /// Copied bytes this near to a literal prime the compressor. Those further off help little, and
 /// would take most of its time.
-const CONTEXT_BYTES: usize = 4096;
+pub(crate) const CONTEXT_BYTES: usize = 4096;
 /// A window that spans the largest pack.
 const WINDOW_LOG: u32 = MAX_PACK_BYTES.ilog2();
 
 /// Bytes of a pack's content that come from the base.
 pub(super) struct Copy {
     pub range: Range<usize>,
-    /// The hash of the piece at which they start there.
-    anchor: u64,
+    start: Start,
+}
+
+/// Where a copy starts in the base.
+#[derive(Clone, Copy)]
+enum Start {
+    /// At the piece with this hash, wherever each receiver has it.
+    Anchor(u64),
+    /// This far from the end of the copy before.
+    Distance(i32),
 }
 
 /// The copies that the receivers' answers allow.
-pub(super) fn copies(pieces: &Pieces, Part { refined, found, breaks, .. }: &Part) -> Vec<Copy> {
+pub(super) fn copies(pieces: &Pieces, part: &Part) -> Vec<Copy> {
+    let Part { refined, found, breaks, starts, .. } = part;
     let (mut copies, mut offset) = (Vec::<Copy>::new(), 0);
     for (leaf, piece) in pieces.leaves(refined).enumerate() {
         let range = offset..offset + piece.len as usize;
@@ -39,8 +49,11 @@ pub(super) fn copies(pieces: &Pieces, Part { refined, found, breaks, .. }: &Part
             Some(last) if last.range.end == range.start && !bitmap::contains(breaks, leaf) => {
                 last.range.end = range.end;
             }
-            _ => copies.push(Copy { range, anchor: piece.hash }),
+            _ => copies.push(Copy { range, start: Start::Anchor(piece.hash) }),
         }
+    }
+    if starts.len() == copies.len() {
+        copies.iter_mut().zip(starts).for_each(|(copy, &by)| copy.start = Start::Distance(by));
     }
     copies
 }
@@ -48,10 +61,13 @@ pub(super) fn copies(pieces: &Pieces, Part { refined, found, breaks, .. }: &Part
 pub(super) fn build(content: &[u8], copies: &[Copy], level: i32) -> Result<Bytes, String> {
     let literals = literal_ranges(copies, content.len());
     let (mut list, mut anchors, mut end) = (Copies::default(), Vec::new(), 0);
-    for Copy { range, anchor } in copies {
+    for Copy { range, start } in copies {
         list.gaps.push((range.start - std::mem::replace(&mut end, range.end)) as u32);
         list.lengths.push(range.len() as u32);
-        put_hash(&mut anchors, *anchor);
+        match *start {
+            Start::Anchor(hash) => put_hash(&mut anchors, hash),
+            Start::Distance(distance) => list.starts.push(distance),
+        }
     }
     list.anchors = anchors.into();
     let pack = match copies {
@@ -66,23 +82,32 @@ pub(super) fn build(content: &[u8], copies: &[Copy], level: i32) -> Result<Bytes
 
 /// The `len` bytes that a pack stands for. They are not verified.
 ///
-/// `base` is called only if the pack has copies. Whatever the pack says, this takes at most five
+/// `index` is called only if the pack has anchors. Whatever the pack says, this takes at most five
 /// times `len` of memory, and zstd needs no window of its own.
 pub(crate) fn unpack<'a, S: ChunkSource>(
     pack: Bytes,
     len: usize,
     source: &mut S,
-    base: impl FnOnce(&mut S) -> &'a Base,
+    base: &[Chunk],
+    index: impl FnOnce(&mut S) -> &'a Base,
 ) -> Result<Vec<u8>, String> {
     let pack = Pack::decode(pack).map_err(|error| error.to_string())?;
     if pack.copies.is_empty() {
         return decompress_exactly(&pack.literals, &[], len);
     }
-    let (copies, base) = (read_copies(&pack.copies, len)?, base(source));
-    let mut content = vec![0; len];
-    for Copy { range, anchor } in &copies {
-        let start = base.find(*anchor).ok_or("the base has changed since it was matched")?.start;
+    let (copies, unindexed) = (read_copies(&pack.copies, len)?, Base::unindexed(base));
+    let has_anchors = copies.iter().any(|copy| matches!(copy.start, Start::Anchor(_)));
+    let base = if has_anchors { index(source) } else { &unindexed };
+    let (mut content, mut end) = (vec![0; len], 0u32);
+    for Copy { range, start } in &copies {
+        let start = match *start {
+            Start::Anchor(hash) => {
+                base.find(hash).ok_or("the base has changed since it was matched")?.start
+            }
+            Start::Distance(distance) => end.wrapping_add_signed(distance),
+        };
         base.read(start, &mut content[range.clone()], source)?;
+        end = start.wrapping_add(range.len() as u32);
     }
     let ranges = literal_ranges(&copies, len);
     let literal_bytes = ranges.iter().map(Range::len).sum();
@@ -100,14 +125,15 @@ fn read_copies(compressed: &[u8], len: usize) -> Result<Vec<Copy>, String> {
     // A copy takes at most 14 bytes. All but the last in each chunk stand for 64 bytes or more.
     let list = decompress(compressed, &[], len / 4 + (1 << 20))?;
     let list = Copies::decode(Bytes::from(list)).map_err(|error| error.to_string())?;
-    let anchors = list.anchors.chunks_exact(HASH_BYTES).map(read_hash);
+    let anchors = list.anchors.chunks_exact(HASH_BYTES).map(read_hash).map(Start::Anchor);
+    let starts = anchors.chain(list.starts.iter().copied().map(Start::Distance));
     let mut end = 0usize;
-    let copy = |((&gap, &length), anchor): ((&u32, &u32), u64)| {
-        let start = end.saturating_add(gap as usize);
-        end = start.saturating_add(length as usize);
-        (end <= len).then_some(Copy { range: start..end, anchor })
+    let copy = |((&gap, &length), start): ((&u32, &u32), Start)| {
+        let first = end.saturating_add(gap as usize);
+        end = first.saturating_add(length as usize);
+        (end <= len).then_some(Copy { range: first..end, start })
     };
-    let copies: Option<_> = list.gaps.iter().zip(&list.lengths).zip(anchors).map(copy).collect();
+    let copies: Option<_> = list.gaps.iter().zip(&list.lengths).zip(starts).map(copy).collect();
     copies.ok_or_else(|| "a copy runs past the end of its pack".into())
 }
 

@@ -1,8 +1,9 @@
 //! One host's share of one step in packing a round.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, VecDeque};
 use std::fmt;
 use std::sync::{Arc, Weak};
+use std::thread;
 
 use bytes::Bytes;
 
@@ -17,6 +18,8 @@ use crate::wire::{Chunk, ChunkKey, Malformed, require};
 
 /// A pack this large is sampled before it is compressed.
 const SAMPLED_FROM_BYTES: u64 = 1 << 20;
+/// A smaller pack is not worth a thread.
+const THREADED_FROM_BYTES: usize = 256 << 10;
 
 /// What a host keeps between the steps of a round. Maps are by pack.
 #[derive(Default)]
@@ -80,13 +83,20 @@ impl PackJob {
     }
 
     /// A pack that cannot be read is left out of the answer, and then goes another way.
-    pub fn run(mut self, source: &mut impl ChunkSource) -> PackResult {
+    pub fn run(self, source: &mut impl ChunkSource) -> PackResult {
+        self.run_on_threads(source, 1)
+    }
+
+    /// Like [`run`](Self::run), compressing up to `threads` packs at once. With 1, none is started.
+    pub fn run_on_threads(mut self, source: &mut impl ChunkSource, threads: usize) -> PackResult {
+        let asked = std::mem::take(&mut self.parts);
+        let answers = match self.kind {
+            StepKind::Build => self.build_all(&asked, source, threads),
+            _ => asked.iter().map(|(part, chunks)| self.answer(part, chunks, source)).collect(),
+        };
         let (mut parts, mut revealed) = (Vec::new(), Vec::new());
-        for (part, chunks) in std::mem::take(&mut self.parts) {
-            if self.is_live.strong_count() == 0 {
-                break;
-            }
-            match self.answer(&part, &chunks, source) {
+        for ((part, chunks), answer) in asked.iter().zip(answers) {
+            match answer {
                 Ok(Some(answer)) => {
                     parts.push(Part { pack: part.pack, ..answer });
                     revealed.extend(chunks.iter().map(|chunk| chunk.key));
@@ -119,7 +129,8 @@ impl PackJob {
         source: &mut impl ChunkSource,
     ) -> Result<Option<Part>, String> {
         Ok(match self.kind {
-            StepKind::ExpectRecords => None,
+            _ if self.has_ended() => None,
+            StepKind::ExpectRecords | StepKind::Build => None,
             StepKind::SignCoarse => Some(matching::sign_coarse(self.cut(part, chunks, source)?)),
             StepKind::MatchCoarse => {
                 self.workspace.coarse_signatures.insert(part.pack, part.hashes.clone());
@@ -130,18 +141,67 @@ impl PackJob {
             }
             StepKind::MatchFine => (self.workspace.coarse_signatures.remove(&part.pack))
                 .map(|coarse| matching::match_fine(&coarse, part, self.base(source))),
-            StepKind::Build => self.build(part, chunks, source)?,
         })
     }
 
-    fn build(
+    fn has_ended(&self) -> bool {
+        self.is_live.strong_count() == 0
+    }
+
+    /// One answer for each part, in order.
+    fn build_all(
+        &mut self,
+        parts: &[(Part, Vec<Chunk>)],
+        source: &mut impl ChunkSource,
+        threads: usize,
+    ) -> Vec<Result<Option<Part>, String>> {
+        let (level, mut built) = (self.level, BTreeMap::new());
+        thread::scope(|scope| {
+            let mut running = VecDeque::new();
+            let join = |(place, thread): (usize, thread::ScopedJoinHandle<_>)| {
+                (place, thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)))
+            };
+            for (place, (part, chunks)) in parts.iter().enumerate() {
+                let is_full = running.len() >= threads;
+                built.extend(running.pop_front_if(|_| is_full).map(join));
+                match self.gather(part, chunks, source) {
+                    Ok(Some(input))
+                        if threads > 1 && input.content.len() >= THREADED_FROM_BYTES =>
+                    {
+                        let thread = thread::Builder::new().name("packer".into());
+                        match thread.spawn_scoped(scope, move || input.compress(level)) {
+                            Ok(thread) => running.push_back((place, thread)),
+                            Err(error) => _ = built.insert(place, Err(error.to_string())),
+                        }
+                    }
+                    input => {
+                        let compress = |input: Option<Uncompressed>| {
+                            input.map_or(Ok(None), |input| input.compress(level))
+                        };
+                        built.insert(place, input.and_then(compress));
+                    }
+                }
+            }
+            built.extend(running.into_iter().map(join));
+        });
+        let keep = |((part, _), built): (&(Part, _), Result<Option<(Part, Bytes)>, String>)| {
+            let Some((answer, pack)) = built? else { return Ok(None) };
+            self.workspace.built.insert(part.pack, pack);
+            Ok(Some(answer))
+        };
+        parts.iter().zip(built.into_values()).map(keep).collect()
+    }
+
+    /// `None` if the pack is not worth compressing.
+    fn gather(
         &mut self,
         part: &Part,
         chunks: &[Chunk],
         source: &mut impl ChunkSource,
-    ) -> Result<Option<Part>, String> {
+    ) -> Result<Option<Uncompressed>, String> {
         let len = total_bytes(chunks);
         let copies = match part.found.is_empty() {
+            _ if self.has_ended() => return Ok(None),
             true if len >= SAMPLED_FROM_BYTES && !compresses(chunks, source) => return Ok(None),
             true => Vec::new(),
             false => format::copies(self.cut(part, chunks, source)?, part),
@@ -155,18 +215,7 @@ impl PackJob {
         }
         require(copies.last().is_none_or(|copy| copy.range.end <= content.len()), "other chunks")
             .map_err(|error| error.to_string())?;
-        let pack = format::build(&content, &copies, self.level)?;
-        if !is_worthwhile(pack.len(), content.len()) {
-            return Ok(None);
-        }
-        let answer = Part {
-            length: pack.len() as u32,
-            digest: xxhash_rust::xxh3::xxh3_64(&pack),
-            reused: copies.iter().map(|copy| copy.range.len() as u32).sum(),
-            ..Part::default()
-        };
-        self.workspace.built.insert(part.pack, pack);
-        Ok(Some(answer))
+        Ok(Some(Uncompressed { content, copies }))
     }
 
     fn cut(
@@ -190,6 +239,25 @@ impl PackJob {
     fn base(&mut self, source: &mut impl ChunkSource) -> &Base {
         let Workspace { base, base_chunks, .. } = &mut self.workspace;
         base.get_or_insert_with(|| Arc::new(Base::index(base_chunks, self.round, source)))
+    }
+}
+
+struct Uncompressed {
+    content: Vec<u8>,
+    copies: Vec<format::Copy>,
+}
+
+impl Uncompressed {
+    /// The answer to the leader, and the pack, if it saves anything.
+    fn compress(self, level: i32) -> Result<Option<(Part, Bytes)>, String> {
+        let pack = format::build(&self.content, &self.copies, level)?;
+        let answer = Part {
+            length: pack.len() as u32,
+            digest: xxhash_rust::xxh3::xxh3_64(&pack),
+            reused: self.copies.iter().map(|copy| copy.range.len() as u32).sum(),
+            ..Part::default()
+        };
+        Ok(is_worthwhile(pack.len(), self.content.len()).then_some((answer, pack)))
     }
 }
 

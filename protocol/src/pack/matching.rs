@@ -64,16 +64,21 @@ pub(super) fn match_fine(coarse_signature: &[u8], fine: &Part, base: &Base) -> P
             false => leaves.push(hash),
         }
     }
-    let (mut found, mut breaks, mut end) = (Vec::new(), Vec::new(), None);
+    let (mut found, mut breaks, mut starts) = (Vec::new(), Vec::new(), Vec::new());
+    let (mut end, mut is_copying) = (0, false);
     for (leaf, hash) in leaves.into_iter().enumerate() {
         let place = base.find(hash);
         if let Some(place) = &place {
             found.push(leaf);
-            breaks.extend(end.is_some_and(|end| end != place.start).then_some(leaf));
+            if !is_copying || place.start != end {
+                breaks.extend(is_copying.then_some(leaf));
+                starts.push(place.start.wrapping_sub(end).cast_signed());
+            }
+            end = place.end;
         }
-        end = place.map(|place| place.end);
+        is_copying = place.is_some();
     }
-    Part { found: bitmap::of(found), breaks: bitmap::of(breaks), ..Part::default() }
+    Part { found: bitmap::of(found), breaks: bitmap::of(breaks), starts, ..Part::default() }
 }
 
 fn coarse_hashes(signature: &[u8]) -> impl Iterator<Item = (u64, u64)> {

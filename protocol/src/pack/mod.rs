@@ -17,7 +17,7 @@ mod sample;
 mod tests;
 
 pub(crate) use self::base::Base;
-pub(crate) use self::format::unpack;
+pub(crate) use self::format::{CONTEXT_BYTES, unpack};
 pub(crate) use self::job::Workspace;
 pub use self::job::{PackJob, PackResult};
 pub(crate) use self::matching::COARSE_SIGNATURE_BYTES;

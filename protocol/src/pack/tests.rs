@@ -43,8 +43,9 @@ impl Disk {
     }
 
     fn unpack(&mut self, pack: Bytes, len: usize) -> Result<Vec<u8>, String> {
-        let base = Base::index(&self.chunks.clone(), ROUND, self);
-        unpack(pack, len, self, |_| &base)
+        let chunks = self.chunks.clone();
+        let base = Base::index(&chunks, ROUND, self);
+        unpack(pack, len, self, &chunks, |_| &base)
     }
 }
 
@@ -66,6 +67,10 @@ fn noise(len: usize, rng: &mut StdRng) -> Vec<u8> {
 /// The pack that takes `new` to the holder of `old`, if it is worth building, and the bytes of
 /// the signatures.
 fn delta(old: &mut Disk, new: &[u8]) -> (Option<Bytes>, usize) {
+    delta_for(old, new, false)
+}
+
+fn delta_for(old: &mut Disk, new: &[u8], is_only_base: bool) -> (Option<Bytes>, usize) {
     let (mut sender, mut sending) = (Disk::holding(new, 70_000), Workspace::default());
     let mut receiving = Workspace::default();
     receiving.base_chunks = old.chunks.clone();
@@ -76,9 +81,10 @@ fn delta(old: &mut Disk, new: &[u8]) -> (Option<Bytes>, usize) {
     let fine = sender.take_step(StepKind::SignFine, all.clone(), &mut sending).unwrap();
     let signature_bytes = coarse.encoded_len() + fine.encoded_len();
     let fine = Part { refined: matched.refined, ..fine };
-    let Part { found, breaks, .. } =
+    let Part { found, breaks, starts, .. } =
         old.take_step(StepKind::MatchFine, fine, &mut receiving).unwrap();
-    sender.take_step(StepKind::Build, Part { found, breaks, ..all }, &mut sending);
+    let starts = if is_only_base { starts } else { Vec::new() };
+    sender.take_step(StepKind::Build, Part { found, breaks, starts, ..all }, &mut sending);
     (sending.built.remove(&0), signature_bytes)
 }
 
@@ -104,6 +110,10 @@ fn any_edits_come_out_right_and_cost_about_what_they_changed() {
         let pack = pack.unwrap();
         assert!(pack.len() + signature_bytes < 9000 + 2500 * edits, "{seed}: {}", pack.len());
         assert!(old.unpack(pack, new.len()).unwrap() == new, "{seed}");
+
+        let (pack, base) = (delta_for(&mut old, &new, true).0.unwrap(), old.chunks.clone());
+        let unpacked = unpack(pack, new.len(), &mut old, &base, |_| panic!("it hashes its base"));
+        assert!(unpacked.unwrap() == new, "{seed}, by distances");
     }
 }
 
@@ -167,9 +177,9 @@ fn mangled_packs_cause_no_panic() {
     let mut new = old.clone();
     new.iter_mut().step_by(3000).for_each(|byte| *byte ^= 1);
     let mut old = Disk::holding(&old, 7000);
-    let pack = delta(&mut old, &new).0.unwrap();
+    let packs = [false, true].map(|is_only| delta_for(&mut old, &new, is_only).0.unwrap());
     let mut refused = 0;
-    for _ in 0..1500 {
+    for pack in packs.iter().cycle().take(1500) {
         let mut mangled = pack.to_vec();
         // The copies come first.
         mangled[rng.random_range(0..120)] = rng.random();

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 /// zstd's levels, the time that each takes beside level 1, and the most bytes that one host
 /// compresses at it in a round. So a small change gets the fewest bytes, and a large one starts soon.
 const LEVELS: [(i32, f64, u64); 4] =
-    [(9, 6.0, 4 << 20), (6, 3.5, 24 << 20), (3, 1.4, u64::MAX), (1, 1.0, u64::MAX)];
+    [(9, 6.0, 2 << 20), (6, 3.5, 24 << 20), (3, 1.4, u64::MAX), (1, 1.0, u64::MAX)];
 /// Fewer bytes than this say more of latency than of speed.
 const MEASURED_FROM_BYTES: f64 = 4e6;
 /// Plain rounds say nothing of the compressor, so one slow build must not turn it off for good.

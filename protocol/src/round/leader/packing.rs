@@ -9,7 +9,7 @@ use super::effort::Effort;
 use super::packed::{Built, Packed};
 use crate::attachment::{Assessment, Part, Step, StepKind};
 use crate::limits::MAX_PACK_BYTES;
-use crate::pack::{COARSE_BYTES, COARSE_SIGNATURE_BYTES, FINE_BYTES};
+use crate::pack::{COARSE_BYTES, COARSE_SIGNATURE_BYTES, CONTEXT_BYTES, FINE_BYTES};
 use crate::schedule::{Recipe, Recipes, Snapshot};
 use crate::{HostId, bitmap};
 
@@ -27,8 +27,10 @@ struct Delta {
     refined: Bytes,
     found: Bytes,
     breaks: Bytes,
+    starts: Vec<i32>,
     /// Roughly.
     reused_bytes: u64,
+    copies: u64,
 }
 
 pub(crate) struct Packing {
@@ -168,7 +170,8 @@ impl Packing {
             }
             StepKind::Build => {
                 let (found, breaks) = (delta.found.clone(), delta.breaks.clone());
-                (&recipe.builders[..], Part { refined, found, breaks, ..listing() })
+                let starts = delta.starts.clone();
+                (&recipe.builders[..], Part { refined, found, breaks, starts, ..listing() })
             }
         })
     }
@@ -229,6 +232,12 @@ impl Packing {
                 |&leaf: &usize| answers.iter().any(|a| bitmap::contains(&a.breaks, leaf));
             delta.found = bitmap::of(leaves.clone().filter(is_found));
             delta.breaks = bitmap::of(leaves.filter(is_break));
+            delta.copies = answers.iter().map(|answer| answer.starts.len() as u64).max()?;
+            if let [only] = answers[..]
+                && only.starts.len() <= 8 * delta.found.len()
+            {
+                delta.starts.clone_from(&only.starts);
+            }
             let found = bitmap::items(&delta.found).count() as u64;
             delta.reused_bytes +=
                 found.saturating_sub(delta.reused_bytes / COARSE_BYTES) * FINE_BYTES;
@@ -240,8 +249,12 @@ impl Packing {
     fn busiest_builders_bytes(&self) -> u64 {
         let mut bytes = vec![0; self.snapshot.hosts.len()];
         for (pack, recipe) in self.plan.recipes.iter().enumerate() {
-            let reused = self.deltas.get(&pack).map_or(0, |delta| delta.reused_bytes);
-            recipe.builders.iter().for_each(|&h| bytes[h] += recipe.bytes.saturating_sub(reused));
+            // zstd takes as long over the copied bytes around a literal as over the literal.
+            let spared = |delta: &Delta| {
+                delta.reused_bytes.saturating_sub(delta.copies * 2 * CONTEXT_BYTES as u64)
+            };
+            let spared = self.deltas.get(&pack).map_or(0, spared);
+            recipe.builders.iter().for_each(|&h| bytes[h] += recipe.bytes.saturating_sub(spared));
         }
         bytes.into_iter().max().unwrap_or(0)
     }
