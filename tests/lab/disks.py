@@ -216,6 +216,22 @@ class Disks(unittest.TestCase):
         self.sync(["strace", "-fy", "--seccomp-bpf", "-e", "trace=fsync", "-o", trace])
         self.assertEqual(trace.read_text().count("/.potluck/staging/"), 40)
 
+    def test_the_work_on_a_deep_tree_grows_as_its_depth(self):
+        # Python removes trees by recursion.
+        self.addCleanup(shell, f"rm -rf {self.a} {self.b}")
+        trace, names = self.root / "trace", []
+        for depth in (300, 1200):
+            deepest = self.a / ("d/" * depth)
+            shell(f"rm -rf {self.a} {self.b}; mkdir -p {self.b} {deepest}; echo deep >{deepest}/f")
+            looked_up = 0
+            for _ in ("receives", "scans"):
+                self.sync(["strace", "-f", "--seccomp-bpf", "-s", "4096", "-e", "trace=%file", "-o", trace])
+                calls = trace.read_text()
+                looked_up += calls.count("\n") + calls.count("/")
+            self.assertEqual((self.b / ("d/" * depth) / "f").read_text(), "deep\n")
+            names.append(looked_up)
+        self.assertLess(names[1], 4.5 * names[0], "the kernel looked up this many names")
+
 
 if __name__ == "__main__":
     isolate()

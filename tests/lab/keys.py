@@ -119,6 +119,28 @@ class Keys(unittest.TestCase):
         # The other two pads were sent as they are, and so are no secret.
         self.assertEqual([at for at in range(0, 5000 - 16, 8) if pads[2][at : at + 16] in heap], [])
 
+    def test_dealt_pads_are_the_kernels_random_bytes(self):
+        out, trace = self.root / "pads", self.root / "trace"
+        strace = ["strace", "-f", "-xx", "-s", 4096, "-e", "trace=getrandom", "-o", trace]
+        deal = [POTLUCK, "pads", out, "--nodes", 2, "--packets", 3, "--have", 1, "--size", 200]
+        wait_for_success([self.spawn([*strace, *deal])], PATIENCE)
+        drawn = trace.read_text().replace("\\x", "")
+        self.assertEqual([pad.read_bytes().hex() in drawn for pad in (out / "0").iterdir()], [True] * 3)
+
+    def test_each_host_opens_a_connection_to_every_other(self):
+        pads, trace, count = self.root / "pads", self.root / "trace", 4
+        deal = [POTLUCK, "pads", pads, "--nodes", count, "--packets", 4, "--have", 1]
+        wait_for_success([self.spawn(deal)], PATIENCE)
+
+        def key(host):
+            network = ["--listen", f"127.0.0.{host + 1}:7400", "--peer", "127.0.0.1:7400", "--nodes", count]
+            return [POTLUCK, "key", pads / str(host), *network, "--out", self.root / f"key{host}"]
+
+        strace = ["strace", "-f", "--seccomp-bpf", "-e", "trace=sendmsg,sendmmsg", "-o", trace]
+        wait_for_success([self.spawn(strace * (host == 3) + key(host)) for host in range(count)], PATIENCE)
+        called = re.findall(r'htons\(7401\), sin_addr=inet_addr\("127\.0\.0\.(\d)"', trace.read_text())
+        self.assertEqual(set(called), {"1", "2", "3"})
+
 
 if __name__ == "__main__":
     isolate()

@@ -164,3 +164,14 @@ fn a_rule_that_is_added_during_a_scan_holds_for_that_scan() {
     settle(&mut [&mut a]);
     assert!(a.text(RULES).is_some() && !has_published(&mut a));
 }
+
+#[test]
+fn an_emptied_ignore_file_that_no_scan_has_seen_does_not_block_the_one_on_its_way() {
+    let (mut a, [mut b]) = (newcomer(".env\n"), hosts());
+    b.disk.write(RULES, "*.tmp\n");
+    // This opens the store, which reads the rules.
+    send_records(&mut a, &mut b);
+    b.disk.write(RULES, "");
+    sync(&mut [&mut a, &mut b]);
+    assert_eq!(b.text(RULES).unwrap(), ".env\n");
+}
