@@ -107,7 +107,7 @@ pub(super) fn like_files<'a>(
     wanted_bytes: u64,
 ) -> Vec<(&'a [u8], Content)> {
     let (Some(first), Some(last)) = (paths.first(), paths.last()) else { return Vec::new() };
-    if catalogue.counts().files == 0 && !catalogue.index().any(&[keys::TRASH]) {
+    if catalogue.counts().bytes == 0 && !catalogue.index().any(&[keys::TRASH]) {
         return Vec::new();
     }
     let mut search = Search::default();
