@@ -2,7 +2,6 @@
 
 use std::io::{ErrorKind, IoSliceMut};
 use std::net::IpAddr;
-use std::os::fd::AsFd;
 use std::os::unix::net::UnixDatagram;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, PoisonError};
@@ -89,9 +88,12 @@ impl Driver {
 
     pub fn run(mut self, mut on_event: impl FnMut(Event)) {
         while !self.shared.is_stopped.load(Ordering::SeqCst) {
-            for _ in 0..READS_PER_TURN {
-                if !self.receive(&mut on_event) {
-                    break;
+            for number in 0..self.membership.socket().map_or(0, |socket| socket.descriptors().len())
+            {
+                for _ in 0..READS_PER_TURN {
+                    if !self.receive(number, &mut on_event) {
+                        break;
+                    }
                 }
             }
             self.take_requests();
@@ -128,14 +130,14 @@ impl Driver {
         }
     }
 
-    /// Reads once, and tells whether more may be waiting.
-    fn receive(&mut self, on_event: &mut impl FnMut(Event)) -> bool {
+    /// Reads once from one socket, and tells whether more may be waiting.
+    fn receive(&mut self, number: usize, on_event: &mut impl FnMut(Event)) -> bool {
         let Some(socket) = self.membership.socket() else { return false };
         let mut chunks = self.incoming.chunks_mut(BUFFER_BYTES);
         let mut buffers: [_; BUFFERS] =
             std::array::from_fn(|_| IoSliceMut::new(chunks.next().unwrap_or_default()));
         let mut metas = [RecvMeta::default(); BUFFERS];
-        let filled = socket.receive(&mut buffers, &mut metas);
+        let filled = socket.receive(number, &mut buffers, &mut metas);
         // The wall clock is read first, so that a stall between the two reads makes arrivals seem
         // late. One that seemed early would be taken for the network's least delay, and then all
         // later ones for queueing.
@@ -227,10 +229,16 @@ impl Driver {
             (PollFlags::IN, until_deadline)
         };
         let socket = self.membership.socket().filter(|_| !interest.is_empty());
-        let (source, watched) = socket.map_or((self.wakes.as_fd(), 1), |s| (s.as_fd(), 2));
-        let mut sources = [PollFd::new(&self.wakes, PollFlags::IN), PollFd::new(&source, interest)];
+        let mut sources = vec![PollFd::new(&self.wakes, PollFlags::IN)];
+        for (number, source) in socket.into_iter().flat_map(GroupSocket::descriptors).enumerate() {
+            // Only the first socket sends.
+            sources.push(PollFd::from_borrowed_fd(
+                source,
+                if number == 0 { interest } else { PollFlags::IN },
+            ));
+        }
         // An interruption only makes for one more turn of the loop.
-        let _ = poll(&mut sources[..watched], Timespec::try_from(timeout).ok().as_ref());
+        let _ = poll(&mut sources, Timespec::try_from(timeout).ok().as_ref());
         if !sources[0].revents().is_empty() {
             let _ = self.wakes.recv(&mut [0]);
             self.shared.is_woken.store(false, Ordering::SeqCst);

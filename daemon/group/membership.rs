@@ -120,6 +120,6 @@ impl Membership {
 
 fn warn_of(error: &Error) {
     tracing::warn!(
-        "using QUIC alone, which saves no bytes, until the group can be joined: {error}"
+        "using QUIC alone, with a copy for each receiver, until the group can be joined: {error}"
     );
 }

@@ -15,10 +15,12 @@ use crate::net::meter::{ETHERNET_HEADER_BYTES, header_bytes};
 const MAX_MTU: usize = 1500;
 /// Room for every batch that a queue on this host may be holding.
 const SEND_BUFFER_BYTES: usize = 2 << 20;
+/// Where the kernel caps receive buffers, up to this many sockets share the senders among them.
+const MAX_SOCKETS: usize = if cfg!(target_os = "linux") { 8 } else { 1 };
 
 pub struct GroupSocket {
-    socket: Socket,
-    state: UdpSocketState,
+    /// The first one also sends.
+    sockets: Vec<(Socket, UdpSocketState)>,
     group: SocketAddr,
     /// The interface that was asked for, and the one that it joined on.
     wanted: Interface,
@@ -46,8 +48,33 @@ impl GroupSocket {
         group: SocketAddr,
         receive_buffer: usize,
     ) -> io::Result<Self> {
+        // The kernel reports twice what it grants.
+        let count = (2 * receive_buffer / granted_receive_buffer(receive_buffer)?.max(1))
+            .clamp(1, MAX_SOCKETS);
+        let open = |count| {
+            let socket =
+                |number| Self::join_share(interface, group, receive_buffer, (number, count));
+            (0..count).map(socket).collect::<io::Result<_>>()
+        };
+        // A sandbox may refuse socket filters.
+        let sockets = open(count).or_else(|_| open(1))?;
+        let mtu = route_mtu(interface, group).map_or(MAX_MTU, |mtu| mtu.min(MAX_MTU));
+        Ok(Self { sockets, group, wanted, interface, mtu })
+    }
+
+    /// Socket `number` of `count`.
+    fn join_share(
+        interface: Interface,
+        group: SocketAddr,
+        receive_buffer: usize,
+        (number, count): (usize, usize),
+    ) -> io::Result<(Socket, UdpSocketState)> {
         let socket = sending_socket(interface, group)?;
         socket.set_reuse_address(true)?;
+        #[cfg(target_os = "linux")]
+        if count > 1 {
+            socket.attach_filter(&sender_filter(number as u32, count as u32))?;
+        }
         // Smaller buffers only cost speed, and some systems refuse large ones.
         let _ = socket.set_recv_buffer_size(receive_buffer);
         let _ = socket.set_send_buffer_size(SEND_BUFFER_BYTES);
@@ -67,8 +94,7 @@ impl GroupSocket {
             }
         }
         let state = UdpSocketState::new((&socket).into())?;
-        let mtu = route_mtu(interface, group).map_or(MAX_MTU, |mtu| mtu.min(MAX_MTU));
-        Ok(Self { socket, state, group, wanted, interface, mtu })
+        Ok((socket, state))
     }
 
     /// Whether opening a socket for `local` now would give the same interface and MTU.
@@ -83,24 +109,35 @@ impl GroupSocket {
 
     /// Sends as many of the datagrams in `batch` as one call takes, and returns their bytes.
     pub fn send(&self, batch: &[u8], segment_size: usize) -> io::Result<usize> {
-        let segments = self.state.max_gso_segments();
+        let (socket, state) = &self.sockets[0];
+        let segments = state.max_gso_segments();
         let contents = &batch[..batch.len().min(segments * segment_size)];
         let address = self.interface.address;
         // The source address is what steers a broadcast to an interface.
         let src_ip = (self.group.is_ipv4() && !address.is_unspecified()).then_some(address.into());
         let (destination, segment_size) = (self.group, Some(segment_size));
         let transmit = Transmit { destination, ecn: None, contents, segment_size, src_ip };
-        match self.state.try_send((&self.socket).into(), &transmit) {
+        match state.try_send(socket.into(), &transmit) {
             Ok(()) => Ok(contents.len()),
             // The interface has just refused offload; the next call goes without.
-            Err(_) if self.state.max_gso_segments() < segments => Ok(0),
+            Err(_) if state.max_gso_segments() < segments => Ok(0),
             Err(error) => Err(error),
         }
     }
 
-    /// Fills some of the buffers, and returns how many.
-    pub fn receive(&self, buffers: &mut [IoSliceMut], metas: &mut [RecvMeta]) -> usize {
-        self.state.recv((&self.socket).into(), buffers, metas).unwrap_or_else(|error| {
+    pub fn descriptors(&self) -> impl ExactSizeIterator<Item = BorrowedFd<'_>> {
+        self.sockets.iter().map(|(socket, _)| socket.as_fd())
+    }
+
+    /// Fills some of the buffers from one of the sockets, and returns how many.
+    pub fn receive(
+        &self,
+        number: usize,
+        buffers: &mut [IoSliceMut],
+        metas: &mut [RecvMeta],
+    ) -> usize {
+        let Some((socket, state)) = self.sockets.get(number) else { return 0 };
+        state.recv(socket.into(), buffers, metas).unwrap_or_else(|error| {
             if error.kind() != ErrorKind::WouldBlock {
                 tracing::debug!(%error, "cannot receive from the group");
             }
@@ -108,9 +145,11 @@ impl GroupSocket {
         })
     }
 
-    /// How often the receive buffer was full, where the kernel tells.
+    /// How often the receive buffer was full, where the kernel tells. With several sockets it does
+    /// not, since it also counts what their filters refuse.
     pub fn drops(&self) -> Option<u64> {
-        let inode = rustix::fs::fstat(&self.socket).ok()?.st_ino.to_string();
+        let [(socket, _)] = &self.sockets[..] else { return None };
+        let inode = rustix::fs::fstat(socket).ok()?.st_ino.to_string();
         let table = if self.group.is_ipv4() { "udp" } else { "udp6" };
         let table = std::fs::read_to_string(format!("/proc/thread-self/net/{table}")).ok()?;
         let line = table.lines().find(|line| line.split_whitespace().nth(9) == Some(&inode))?;
@@ -118,10 +157,25 @@ impl GroupSocket {
     }
 }
 
-impl AsFd for GroupSocket {
-    fn as_fd(&self) -> BorrowedFd<'_> {
-        self.socket.as_fd()
-    }
+/// Classic BPF that takes the datagrams of one sender in `count`, so that each sender's stay in order.
+#[cfg(target_os = "linux")]
+fn sender_filter(number: u32, count: u32) -> [socket2::SockFilter; 5] {
+    const LOAD_BYTE: u16 = 0x30;
+    const MODULO: u16 = 0x94;
+    const JUMP_IF_EQUAL: u16 = 0x15;
+    const RETURN: u16 = 0x06;
+    /// Behind UDP's header, and the datagram's version and kind.
+    const ALIAS_OFFSET: u32 = 8 + 2;
+    let step = |code, skipped_if_false, operand| {
+        socket2::SockFilter::new(code, 0, skipped_if_false, operand)
+    };
+    [
+        step(LOAD_BYTE, 0, ALIAS_OFFSET),
+        step(MODULO, 0, count),
+        step(JUMP_IF_EQUAL, 1, number),
+        step(RETURN, 0, u32::MAX),
+        step(RETURN, 0, 0),
+    ]
 }
 
 /// The receive buffer that the kernel grants a socket that asks for `wanted`, as it counts it.

@@ -55,6 +55,24 @@ fn messages_of_every_size_reach_the_members_and_nobody_else() {
     assert!(hosts[0].0.stats().receive_buffer > 0);
 }
 
+#[cfg(target_os = "linux")]
+#[test]
+fn where_buffers_are_capped_each_sender_has_one_of_several_sockets() {
+    let group = default_address(LOOPBACK, &rand::random());
+    let socket = socket::GroupSocket::open(LOOPBACK, group, i32::MAX as usize / 2).unwrap();
+    (0..16).for_each(|alias| _ = socket.send(&[1, 0, alias, 0], 4).unwrap());
+    let (mut aliases, start) = (vec![Vec::new(); 8], std::time::Instant::now());
+    while aliases.concat().len() < 16 && start.elapsed() < PATIENCE {
+        for (number, heard) in aliases.iter_mut().enumerate() {
+            let (mut buffer, mut metas) = ([0; 4], [Default::default()]);
+            let filled =
+                socket.receive(number, &mut [std::io::IoSliceMut::new(&mut buffer)], &mut metas);
+            heard.extend((filled > 0).then_some(buffer[2]));
+        }
+    }
+    assert_eq!(aliases, Vec::from_iter((0..8).map(|number| vec![number, number + 8])));
+}
+
 #[test]
 fn a_join_that_failed_at_the_start_is_retried() {
     let key = rand::random();
