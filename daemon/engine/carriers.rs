@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use potluck_protocol::exchange::{ChunkSource, Lane};
 use potluck_protocol::folder::FolderRequest;
 use potluck_protocol::group::{self, Command};
-use potluck_protocol::node::Event;
+use potluck_protocol::node::{Event, Input};
 use potluck_protocol::wire::Transport;
 use potluck_protocol::{HostId, decode_address, encode_address};
 use tokio::sync::mpsc;
@@ -31,6 +31,7 @@ impl Carriers {
         source: impl ChunkSource + Send + 'static,
         folder: Box<dyn Fn(FolderRequest) + Send>,
         events: mpsc::UnboundedSender<Event>,
+        inputs: mpsc::UnboundedSender<Input>,
     ) -> anyhow::Result<Self> {
         let (coder, unstarted) = Coder::new();
         let inbox = coder.clone();
@@ -44,13 +45,13 @@ impl Carriers {
             ..group::Config::new(me, key, rand::random())
         };
         let address = settings.group.unwrap_or_else(|| default_address(control.ip(), &key));
-        let on_event = route_group_events(coder.clone(), streams.clone(), events.clone());
+        let on_event = route_group_events(coder.clone(), streams.clone(), events);
         let group = (settings.transport != Transport::Quic)
             .then(|| GroupCarrier::start(control.ip(), address, config, on_event))
             .transpose()?;
         let max_rate = settings.max_rate;
         let outlets =
-            Outlets { group: group.clone(), streams: streams.clone(), folder, events, max_rate };
+            Outlets { group: group.clone(), streams: streams.clone(), folder, inputs, max_rate };
         unstarted.start(source, outlets);
         Ok(Self { coder, group, streams })
     }

@@ -9,7 +9,7 @@ use potluck_protocol::exchange::{ChunkSource, Job, Lane, Outgoing};
 use potluck_protocol::folder::FolderRequest;
 use potluck_protocol::group::Command;
 use potluck_protocol::key::is_key_message;
-use potluck_protocol::node::Event;
+use potluck_protocol::node::{self, Event};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 
 use super::coder_loop::{Action, CoderLoop, Limits};
@@ -48,7 +48,7 @@ pub struct Outlets {
     pub group: Option<GroupCarrier>,
     pub streams: Streams,
     pub folder: Box<dyn Fn(FolderRequest) + Send>,
-    pub events: mpsc::UnboundedSender<Event>,
+    pub inputs: mpsc::UnboundedSender<node::Input>,
     pub max_rate: Option<u64>,
 }
 
@@ -141,6 +141,7 @@ impl Worker {
             }
             Action::Folder(request) => (self.outlets.folder)(request),
             Action::Node(event) => self.tell(event),
+            Action::Pace(pace) => self.tell(node::Input::Paced(pace)),
         }
     }
 
@@ -154,7 +155,7 @@ impl Worker {
         }
     }
 
-    fn tell(&self, event: Event) {
-        self.outlets.events.send(event).ok();
+    fn tell(&self, input: impl Into<node::Input>) {
+        self.outlets.inputs.send(input.into()).ok();
     }
 }

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use potluck_protocol::exchange::{ChunkSource, Exchange, Job, Lane, Outgoing, Output};
+use potluck_protocol::exchange::{ChunkSource, Exchange, Job, Lane, Outgoing, Output, Pace};
 use potluck_protocol::folder::FolderRequest;
 use potluck_protocol::node::Event;
 use potluck_protocol::throttle::Throttle;
@@ -37,6 +37,8 @@ pub enum Action {
     ReportGroupRate,
     Folder(FolderRequest),
     Node(Event),
+    /// Pass this on as `Input::Paced`.
+    Pace(Pace),
 }
 
 /// After each `handle_*`, call [`poll_action`](Self::poll_action) until it returns `None`.
@@ -161,7 +163,7 @@ impl<S: ChunkSource> CoderLoop<S> {
                 0 => Action::Node(Event::GroupRate(None)),
                 _ => Action::ReportGroupRate,
             };
-            self.actions.extend([Action::Node(progress), rate]);
+            self.actions.extend([Action::Node(progress), rate, Action::Pace(self.exchange.pace())]);
         }
     }
 }

@@ -66,12 +66,12 @@ impl Sockets {
         Ok(Self { identity, control, data, local_events, inputs })
     }
 
-    /// Where the folder and the packer send their news.
+    /// Where the folder, the coder and the packer send their news.
     pub fn inputs(&self) -> mpsc::UnboundedSender<Input> {
         self.inputs.0.clone()
     }
 
-    /// Where the carriers, the coder and the planner send theirs.
+    /// Where the carriers and the planner send theirs.
     fn events(&self) -> mpsc::UnboundedSender<Event> {
         self.local_events.0.clone()
     }
@@ -114,8 +114,15 @@ impl Engine {
         let named_peers = peers::follow(&settings.peers, listen, network);
         let (data, to_folder) = (sockets.data.clone(), folder.clone());
         let requests = Box::new(move |request| to_folder(Request::Folder(request)));
-        let carriers =
-            Carriers::start(settings, (host, listen), data, source, requests, sockets.events())?;
+        let carriers = Carriers::start(
+            settings,
+            (host, listen),
+            data,
+            source,
+            requests,
+            sockets.events(),
+            sockets.inputs(),
+        )?;
 
         let me = Card::new(host, &settings.name, listen, sockets.data.address.port());
         let config = Config {
@@ -126,8 +133,10 @@ impl Engine {
             ..Config::new(me.clone(), rand::random())
         };
         let (observer, observations) = mpsc::channel(16);
+        let mut node = Node::with_packing(config, Instant::now());
+        node.set_max_rate(settings.max_rate);
         Ok(Self {
-            node: Node::with_packing(config, Instant::now()),
+            node,
             packer: Packer::start(packer_source, sockets.inputs()),
             me,
             roster: Vec::new(),
@@ -259,7 +268,8 @@ impl Engine {
                 }
                 Action::Folder(request) => (self.folder)(Request::Folder(request)),
                 Action::Exchange(job) => self.carriers.coder.job(job),
-                Action::Plan(snapshot) => {
+                Action::Plan(mut snapshot) => {
+                    snapshot.set_round_trips(|host| self.links.round_trip(host));
                     let events = self.sockets.events();
                     let plan = move || events.send(Event::Planned(Box::new(snapshot.plan()))).ok();
                     crate::threads::spawn("planner", move || plan().unwrap_or(()));

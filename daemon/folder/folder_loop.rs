@@ -54,13 +54,6 @@ pub struct Report {
     pub scanned: Option<Result<(), Error>>,
 }
 
-/// A host that has not scanned must not tell others what it has, so the node's requests wait until
-/// a scan works. The user's commands are served meanwhile.
-#[derive(Default)]
-struct FirstScan {
-    error: Option<String>,
-}
-
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum ScanKind {
     First,
@@ -79,8 +72,8 @@ enum Step {
 
 pub struct FolderLoop {
     service: Service,
-    /// `None` once a scan has worked.
-    first_scan: Option<FirstScan>,
+    /// Why the first scan failed. The node's requests wait until it works; the user's do not.
+    first_scan_error: Option<String>,
     /// The scan that is under way.
     scan: Option<ScanKind>,
     scanned: Option<Result<(), Error>>,
@@ -98,7 +91,7 @@ impl FolderLoop {
     pub fn new(store: Store, now: Instant) -> Self {
         Self {
             service: Service::new(store),
-            first_scan: Some(FirstScan::default()),
+            first_scan_error: None,
             scan: None,
             scanned: None,
             deferred: Vec::new(),
@@ -115,7 +108,7 @@ impl FolderLoop {
     }
 
     pub fn has_scanned(&self) -> bool {
-        self.first_scan.is_none()
+        self.service.has_scanned()
     }
 
     pub fn is_scanning(&self) -> bool {
@@ -162,9 +155,9 @@ impl FolderLoop {
         let is_chunk = matches!(request, Request::Folder(FolderRequest::Store { .. }));
         self.last_step = if is_chunk { Step::Chunk } else { Step::OtherJob };
         // Requests are served in order, so those behind a deferred one wait too.
-        if !self.has_scanned()
-            || !self.deferred.is_empty()
-            || (self.is_scanning() && self.service.needs_whole_scan(&request, clock))
+        let is_half_scanned = self.is_scanning() || !self.has_scanned();
+        if !self.deferred.is_empty()
+            || (is_half_scanned && self.service.needs_whole_scan(&request, clock))
         {
             self.deferred.push(request);
         } else {
@@ -189,9 +182,10 @@ impl FolderLoop {
             Step::Chunk | Step::OtherJob => self.reported_at = now,
         }
         let scanned = self.scanned.take();
-        if let Some(FirstScan { error }) = &self.first_scan {
-            let state = FolderState { error: error.clone(), ..FolderState::default() };
-            return Some(Report { state, events: Vec::new(), scanned });
+        if !self.has_scanned() {
+            let state =
+                FolderState { error: self.first_scan_error.clone(), ..FolderState::default() };
+            return Some(Report { state, events: self.service.take_events(), scanned });
         }
         if self.is_scanning() || (self.last_step == Step::Timed && self.service.needs_commit()) {
             self.stall_detector.note_progress();
@@ -223,7 +217,10 @@ impl FolderLoop {
 
     fn step_scan(&mut self, kind: ScanKind, clock: SystemTime) {
         match self.service.store_mut().scan_step(clock) {
-            Ok(true) => (self.scan, self.last_step) = (Some(kind), Step::Scan),
+            Ok(true) => {
+                (self.scan, self.last_step) = (Some(kind), Step::Scan);
+                self.service.share_first_scan();
+            }
             ended => self.end_scan(kind, ended.map(drop), clock),
         }
     }
@@ -234,12 +231,10 @@ impl FolderLoop {
         self.last_step = if kind == ScanKind::First { Step::Timed } else { Step::OtherJob };
         match (kind, outcome) {
             (ScanKind::Rescan, outcome) => self.scanned = Some(outcome),
-            (ScanKind::First, Err(error)) => {
-                self.first_scan = Some(FirstScan { error: Some(error.to_string()) })
-            }
+            (ScanKind::First, Err(error)) => self.first_scan_error = Some(error.to_string()),
             (ScanKind::First, Ok(())) => {
                 tracing::debug!(files = self.store().status().files, "scanned");
-                self.first_scan = None;
+                self.service.end_first_scan();
             }
         }
         if self.has_scanned() {

@@ -14,7 +14,7 @@ use potluck_protocol::limits::{
 };
 use potluck_protocol::node::{Event, Input};
 use potluck_protocol::wire::{Chunk, ChunkKey};
-use potluck_store::{Error, Holding, Reader, Received, Store};
+use potluck_store::{Changes, Error, Holding, Reader, Received, Store};
 
 /// Rounds that were cancelled are never concluded; this many outcomes are remembered.
 const MAX_OPEN_ROUNDS: usize = 64;
@@ -26,8 +26,18 @@ pub enum Request {
     Pack(PackRequest),
 }
 
+/// How far the first scan is.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum FirstScan {
+    Private,
+    /// Other hosts wait for it, and are told what it finds as it goes.
+    Shared,
+    Done,
+}
+
 pub struct Service {
     store: Store,
+    first_scan: FirstScan,
     spoiled: BTreeMap<u64, StoreOutcome>,
     /// Something has changed since a commit last found nothing more to do.
     needs_commit: bool,
@@ -40,11 +50,12 @@ pub struct Service {
 }
 
 impl Service {
-    /// `store` must not have been scanned yet, and must be before the first request.
+    /// Takes a store that has not been scanned.
     pub fn new(mut store: Store) -> Self {
         let restored = PackEvent::Restored { ids: store.take_changes().added };
         Self {
             store,
+            first_scan: FirstScan::Private,
             spoiled: BTreeMap::new(),
             needs_commit: true,
             is_receiving: false,
@@ -83,9 +94,34 @@ impl Service {
         self.last_error.as_deref()
     }
 
+    pub fn has_scanned(&self) -> bool {
+        self.first_scan == FirstScan::Done
+    }
+
+    pub fn end_first_scan(&mut self) {
+        self.first_scan = FirstScan::Done;
+    }
+
+    /// Tells the node what the first scan has found so far, if that is asked for and due.
+    pub fn share_first_scan(&mut self) {
+        if self.first_scan == FirstScan::Shared
+            && let Some((Changes { added, removed }, pairs)) = self.store.take_scanned_changes()
+        {
+            let events = [PackEvent::Restamped { pairs }, PackEvent::Scanned { added, removed }];
+            self.events.extend(events.map(Input::Folder));
+        }
+    }
+
     /// Whether the answer would mislead the node while a scan is half done.
     pub fn needs_whole_scan(&mut self, request: &Request, now: SystemTime) -> bool {
         match request {
+            Request::Pack(PackRequest::ShareScan) => false,
+            Request::Folder(FolderRequest::Merge { .. } | FolderRequest::ListWants { .. })
+                if !self.has_scanned() =>
+            {
+                true
+            }
+            _ if !self.has_scanned() => self.first_scan == FirstScan::Private,
             // The node would not hear how the set of records has changed, and would keep asking.
             Request::Folder(FolderRequest::Merge { .. } | FolderRequest::LoadRecords { .. })
             | Request::Pack(PackRequest::PackRecords { .. }) => self.store.scan_withholds_changes(),
@@ -128,6 +164,9 @@ impl Service {
                     based: base.serves,
                 })
             }
+            PackRequest::ShareScan if !self.has_scanned() => {
+                return self.first_scan = FirstScan::Shared;
+            }
             _ => return,
         };
         self.note_changes();
@@ -162,7 +201,8 @@ impl Service {
                 FolderEvent::Holdings {
                     round,
                     held: all(Holding::Held),
-                    wanted: all(Holding::Wanted),
+                    // The rest of the first scan may find them.
+                    wanted: if self.has_scanned() { all(Holding::Wanted) } else { Vec::new() },
                 }
             }
             FolderRequest::Abandon { keys } => {
@@ -229,6 +269,9 @@ impl Service {
     }
 
     fn note_changes(&mut self) {
+        if !self.has_scanned() {
+            return;
+        }
         let ((changes, pairs), status) =
             (self.store.take_changes_and_restamps(), self.store.status());
         if !pairs.is_empty() {

@@ -23,6 +23,8 @@ const IDLE_TIMEOUT_MS: u32 = 6000;
 const INITIAL_RTT: Duration = Duration::from_millis(25);
 const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 const WINDOW_BYTES: u32 = 4 << 20;
+/// Four times quinn's, which spares a change two round trips of slow start.
+const INITIAL_DATA_WINDOW_BYTES: u64 = 48 << 10;
 /// All that a peer may send before it has proved its membership.
 const UNPROVEN_WINDOW_BYTES: u32 = 4 << 10;
 /// What is buffered for one caller whose handshake has yet to begin.
@@ -223,6 +225,11 @@ fn transport(purpose: Purpose) -> quinn::TransportConfig {
         .datagram_receive_buffer_size(None)
         // MTU probes would cost more bytes than a control link usually carries.
         .mtu_discovery_config((purpose == Purpose::Data).then_some(discovery));
+    if purpose == Purpose::Data {
+        let mut cubic = quinn::congestion::CubicConfig::default();
+        cubic.initial_window(INITIAL_DATA_WINDOW_BYTES);
+        transport.congestion_controller_factory(Arc::new(cubic));
+    }
     transport
 }
 

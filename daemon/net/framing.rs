@@ -1,6 +1,6 @@
 //! Length-prefixed messages on a QUIC stream.
 
-use bytes::{Bytes, BytesMut};
+use bytes::Bytes;
 use quinn::{RecvStream, SendStream, WriteError};
 use tokio::io::AsyncReadExt;
 
@@ -22,7 +22,12 @@ pub async fn read(stream: &mut RecvStream, limit: usize) -> Result<Bytes, ReadEr
     if len > limit {
         return Err(ReadError::Oversized { len, limit });
     }
-    let mut message = BytesMut::zeroed(len);
-    stream.read_exact(&mut message).await.or(Err(ReadError::Ended))?;
-    Ok(message.freeze())
+    let mut message = Vec::with_capacity(len);
+    while message.len() < len {
+        let rest = len - message.len();
+        if !matches!((&mut *stream).take(rest as u64).read_buf(&mut message).await, Ok(1..)) {
+            return Err(ReadError::Ended);
+        }
+    }
+    Ok(message.into())
 }

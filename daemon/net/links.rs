@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::net::SocketAddr;
 use std::sync::Arc;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use potluck_protocol::HostId;
@@ -92,6 +92,11 @@ impl Links {
 
     pub fn address_of(&self, host: HostId) -> Option<SocketAddr> {
         self.links.get(&host).map(|link| link.address)
+    }
+
+    /// The least that has been seen, which leaves out queues and busy processors.
+    pub fn round_trip(&self, host: HostId) -> Option<Duration> {
+        self.links.get(&host)?.connections.iter().map(Connection::min_rtt).min()
     }
 
     pub fn poll_event(&mut self) -> Option<Event> {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::{Arc, Mutex, PoisonError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 use potluck_protocol::HostId;
@@ -19,6 +19,10 @@ use super::framing::{self, ReadError};
 /// An unused connection is closed after this long, to spare its keep-alives.
 const LINGER: Duration = Duration::from_secs(10);
 const PADDING_BYTES: usize = 16 << 10;
+/// QUIC buffers what it sends in about this time, within these bounds. More would hide a slow
+/// receiver from the coder, and would be sent in vain when a round is planned again.
+const BUFFERED: Duration = Duration::from_millis(50);
+const SEND_WINDOW_BYTES: (u64, u64) = (512 << 10, 4 << 20);
 
 /// A row, and a guard that is dropped once the stream has taken the row, to tell its sender.
 type Queued = (Bytes, Option<Box<dyn Send>>);
@@ -138,6 +142,31 @@ impl Streams {
     }
 }
 
+/// Sizes a connection's send buffer by its rate.
+struct SendWindow {
+    since: Instant,
+    written: u64,
+}
+
+impl SendWindow {
+    fn new(connection: &Connection) -> Self {
+        connection.set_send_window(SEND_WINDOW_BYTES.0);
+        Self { since: Instant::now(), written: 0 }
+    }
+
+    fn note_row(&mut self, connection: &Connection, bytes: usize) {
+        self.written += bytes as u64;
+        let span = self.since.elapsed();
+        if span >= BUFFERED {
+            let buffered = self.written as f64 * BUFFERED.div_duration_f64(span);
+            // On a long link, more than that is in flight.
+            let window = (buffered as u64).max(2 * connection.stats().path.cwnd);
+            connection.set_send_window(window.clamp(SEND_WINDOW_BYTES.0, SEND_WINDOW_BYTES.1));
+            (self.since, self.written) = (Instant::now(), 0);
+        }
+    }
+}
+
 /// Writes rows until the queue stays empty and the peer has them all.
 async fn pump(
     connection: &Connection,
@@ -145,8 +174,9 @@ async fn pump(
     first: Queued,
     queue: &mut mpsc::UnboundedReceiver<Queued>,
 ) -> anyhow::Result<()> {
-    let mut next = Some(first);
+    let (mut next, mut window) = (Some(first), SendWindow::new(connection));
     while let Some((row, receipt)) = next {
+        window.note_row(connection, row.len());
         framing::write(&mut stream, row).await?;
         drop(receipt);
         next = tokio::select! {

@@ -4,7 +4,7 @@
 //! Each node holds some packets and wants all. A transmission is one sum of packets over GF(2^8),
 //! heard by all of the sender's neighbours. [`plan()`] finds who sends how many in which round, and
 //! [`verify()`] checks a plan from anywhere. [`generations`] plans for moving real data in small
-//! batches. Nothing here does I/O.
+//! batches, and [`forwarding`] for networks without broadcast. Nothing here does I/O.
 //!
 //! ```
 //! use potluck_planner::{Instance, Options, Verification, plan, verify};
@@ -29,6 +29,7 @@ mod certificate;
 mod effort;
 mod error;
 mod flow;
+pub mod forwarding;
 pub mod generations;
 mod holdings;
 mod instance;

@@ -73,6 +73,9 @@ pub enum PackRequest {
     PackRecords { peer: HostId, ids: Vec<(RecordId, bool)> },
     /// Answer with [`PackEvent::Assessed`].
     Assess { round: u64, chunks: Vec<Chunk> },
+    /// Other hosts wait for the first scan. Send [`PackEvent::Scanned`] as it goes on, and from then
+    /// on serve the requests that only read. Until it ends, nothing is wanted and nothing merged.
+    ShareScan,
 }
 
 /// Further news from the folder of a node that packs. It shares a queue with [`FolderEvent`].
@@ -83,6 +86,8 @@ pub enum PackEvent {
     /// The records that were stored, before the first [`FolderEvent::Changed`], which then lists
     /// only what the first scan changed.
     Restored { ids: Vec<RecordId> },
+    /// What the first scan has changed so far, after [`PackRequest::ShareScan`]. It has no deletes.
+    Scanned { added: Vec<RecordId>, removed: Vec<RecordId> },
     /// Records of the next [`FolderEvent::Changed`] that differ only in time or mode from those
     /// that they replace, each with that one.
     Restamped { pairs: Vec<(RecordId, RecordId)> },

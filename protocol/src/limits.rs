@@ -35,6 +35,8 @@ pub const MAX_LIVE_ROUNDS: usize = 8;
 pub const PACKET_BYTES: std::ops::RangeInclusive<u32> = 1 << 10..=64 << 10;
 /// Packets that one host solves for in one generation.
 pub const MAX_UNKNOWNS: usize = 1024;
+/// Receivers that a host names as having rows waiting for them.
+pub const MAX_BACKLOGS: usize = 16;
 
 /// Packs in one round.
 pub const MAX_PACKS: usize = 8192;

@@ -4,6 +4,9 @@ use crate::HostId;
 use crate::limits::{MAX_HOSTS, MAX_LIVE_ROUNDS};
 use crate::wire::{Malformed, Member, require};
 
+/// "scan" in ASCII. Second in `Member::links`, it marks a host that shares its first scan as it goes.
+pub(crate) const SHARES_SCAN_TAG: u32 = 0x7363_616e;
+
 impl Member {
     /// The host's name.
     pub fn name(&self) -> &str {
@@ -25,6 +28,15 @@ impl Member {
     pub(crate) fn is_linked_to_leader(&self) -> bool {
         self.parent.is_none_or(|parent| parent == self.leader)
             || self.links.contains(&HostId(self.leader).tag())
+    }
+
+    pub(crate) fn shares_scan(&self) -> bool {
+        self.catalogue.is_none() && self.links.get(1) == Some(&SHARES_SCAN_TAG)
+    }
+
+    /// Whether it answers for the chunks that it holds.
+    pub(crate) fn serves(&self) -> bool {
+        self.catalogue.is_some() || self.shares_scan()
     }
 
     pub(crate) fn check(&self) -> Result<HostId, Malformed> {

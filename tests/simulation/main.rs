@@ -3,6 +3,7 @@
 mod alarms;
 mod checks;
 mod efficiency;
+mod forwarding;
 mod fuzz;
 mod histories;
 mod mutation;

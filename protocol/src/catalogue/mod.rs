@@ -78,8 +78,11 @@ struct Peer {
 #[derive(Default)]
 pub(crate) struct Catalogue {
     ids: IdSet,
-    /// `None` until the first scan is over.
+    /// `None` until the first scan is over, or has shared a part.
     root: Option<u64>,
+    /// The first scan goes on. It gives records but takes none: merged into half of a folder, they
+    /// could make the other half look edited, or be fetched although it is here.
+    is_partial: bool,
     history: History,
     peers: BTreeMap<HostId, Peer>,
     /// Records on their way from some peer, not to be asked of another.
@@ -95,8 +98,24 @@ pub(crate) struct Catalogue {
 }
 
 impl Catalogue {
+    /// `None` until the first scan is over.
     pub fn root(&self) -> Option<u64> {
-        self.root
+        self.root.filter(|_| !self.is_partial)
+    }
+
+    pub fn is_partial(&self) -> bool {
+        self.is_partial
+    }
+
+    /// Whether the first scan has shared nothing yet, and hosts at `root` have just the records that
+    /// were stored. Others would be given stored records that the scan has yet to check.
+    pub fn may_share_scan_with(&self, root: u64) -> bool {
+        self.root.is_none() && self.ids.tally(Prefix::default()).fingerprint() == root
+    }
+
+    pub fn apply_partial(&mut self, added: Vec<RecordId>, removed: Vec<RecordId>) {
+        self.apply(added, removed);
+        self.is_partial = true;
     }
 
     /// Takes in the records that the folder had stored, before its first scan changes them.
@@ -116,7 +135,7 @@ impl Catalogue {
         added.iter().for_each(|&id| self.ids.insert(id));
         let root = self.ids.tally(Prefix::default()).fingerprint();
         self.history.record(&added, root);
-        self.root = Some(root);
+        (self.root, self.is_partial) = (Some(root), false);
     }
 
     pub fn add_peer(&mut self, host: HostId) {
@@ -288,7 +307,7 @@ impl Catalogue {
                 (false, true) | (true, false) => is_idle && peer.pulled_root.is_some(),
             };
             let is_withheld = self.is_paused || self.broadcast.withheld.contains(&host);
-            if peer.told_root != Some(root) && may_tell && !is_withheld {
+            if peer.told_root != Some(root) && (may_tell || self.is_partial) && !is_withheld {
                 peer.told_root = Some(root);
                 let count =
                     Attachment { record_count: self.ids.len() as u64, ..Default::default() };
@@ -298,7 +317,11 @@ impl Catalogue {
             // A pull from the history names no ids, so it cannot claim them.
             let would_repeat =
                 |&(since, theirs): &(u64, Option<u64>)| since == EMPTY || theirs == peer.root;
-            if !has_news || self.is_paused || pulls_since.iter().any(would_repeat) {
+            if !has_news
+                || self.is_paused
+                || self.is_partial
+                || pulls_since.iter().any(would_repeat)
+            {
                 peer.retry_at = None;
             } else if is_idle && peer.is_pull_due(now) {
                 self.outputs.push(peer.begin_pull(host, root, &self.ids));

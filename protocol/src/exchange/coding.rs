@@ -1,30 +1,26 @@
 //! Encodes, recodes and decodes the rows of one round.
 
-use std::collections::{BTreeMap, VecDeque};
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
-use potluck_codec::{Buffers, Solver, mul_add};
+use potluck_codec::{Buffers, mul_add};
 use prost::Message;
 
 use super::assignment::{ValidatedAssignment, check_header};
+use super::generation::Generation;
 use super::{ChunkSource, Lane, Outgoing, RoundError};
 use crate::bitmap;
 use crate::folder::FolderRequest;
 use crate::wire::{Malformed, RowHeader, require};
 
-/// A relay can form a row only from rows that it has received. It searches this many queued sends
-/// for one that it can form already.
-const LOOKAHEAD: usize = 512;
-
-struct Generation {
-    unknowns: Vec<u32>,
-    /// Made on the first row, and dropped when nothing needs it any more.
-    solver: Option<Solver>,
-    is_solved: bool,
-    /// Rows still to send that depend on what is received.
-    relays: usize,
-    /// Sends that could not be formed from the rows so far.
-    blocked: Vec<usize>,
+/// What is left to send in one lane, as indices into the assignment's sends.
+#[derive(Default)]
+struct Queue {
+    /// The others wait in their generations, for rows that they could be formed from.
+    ready: BTreeSet<usize>,
+    unsent: usize,
+    /// How many of the ready ones pass on what this host has received.
+    relayed: usize,
 }
 
 /// A wanted chunk whose packets are still arriving.
@@ -38,30 +34,26 @@ pub(super) struct Coding {
     generations: BTreeMap<u32, Generation>,
     unsolved: usize,
     partials: BTreeMap<usize, Partial>,
-    /// Indices into the assignment's sends.
-    lanes: BTreeMap<Lane, VecDeque<usize>>,
+    lanes: BTreeMap<Lane, Queue>,
     scratch: Vec<u8>,
     buffers: Buffers,
 }
 
 impl Coding {
     pub fn new(mut assignment: ValidatedAssignment) -> Self {
-        let generation = |unknowns| Generation {
-            unknowns,
-            solver: None,
-            is_solved: false,
-            relays: 0,
-            blocked: Vec::new(),
-        };
         let mut generations: BTreeMap<u32, Generation> =
-            assignment.generations.drain(..).map(|g| (g.id, generation(g.unknowns))).collect();
-        let mut lanes: BTreeMap<Lane, VecDeque<usize>> = BTreeMap::new();
+            assignment.generations.drain(..).map(|g| (g.id, Generation::new(g.unknowns))).collect();
+        let mut lanes: BTreeMap<Lane, Queue> = BTreeMap::new();
         for (index, send) in assignment.sends.iter().enumerate() {
             let by_group = (!send.by_group.is_empty()).then_some(Lane::Group);
             for lane in send.direct.iter().copied().map(Lane::Direct).chain(by_group) {
-                lanes.entry(lane).or_default().push_back(index);
-                if let Some(generation) = generations.get_mut(&send.header.generation) {
-                    generation.relays += usize::from(generation.is_relayed_by(&send.header));
+                let queue = lanes.entry(lane).or_default();
+                queue.unsent += 1;
+                match generations.get_mut(&send.header.generation) {
+                    Some(generation) if generation.is_relayed_by(&send.header) => {
+                        generation.add_relay(lane, index)
+                    }
+                    _ => _ = queue.ready.insert(index),
                 }
             }
         }
@@ -75,7 +67,14 @@ impl Coding {
     }
 
     pub fn lanes(&self) -> impl Iterator<Item = Lane> {
-        self.lanes.iter().filter(|(_, queue)| !queue.is_empty()).map(|(&lane, _)| lane)
+        self.lanes.iter().filter(|(_, queue)| queue.unsent > 0).map(|(&lane, _)| lane)
+    }
+
+    /// The lanes with rows that could go now, and about how many bytes of those are passed on.
+    pub fn backlogs(&self) -> impl Iterator<Item = (Lane, u64)> {
+        let packet_bytes = self.assignment.layout.packet_bytes() as u64;
+        let waiting = self.lanes.iter().filter(|(_, queue)| !queue.ready.is_empty());
+        waiting.map(move |(&lane, queue)| (lane, queue.relayed as u64 * packet_bytes))
     }
 
     /// The first row in `lane` that this host can form.
@@ -85,31 +84,33 @@ impl Coding {
         source: &mut impl ChunkSource,
     ) -> Result<Option<Outgoing>, RoundError> {
         let Some(queue) = self.lanes.get_mut(&lane) else { return Ok(None) };
-        let formable = queue.iter().take(LOOKAHEAD).enumerate().find_map(|(place, &index)| {
-            let header = &self.assignment.sends[index].header;
-            let len = self.assignment.layout.row_len(&header.packets);
-            let relayed = match self.generations.get_mut(&header.generation) {
-                Some(generation) if generation.is_relayed_by(header) => {
-                    Some(generation.recode(index, header, len, &mut self.buffers)?)
-                }
-                _ => None,
+        let (send, mut row, start, is_blank) = loop {
+            let Some(index) = queue.ready.pop_first() else { return Ok(None) };
+            let send = &self.assignment.sends[index];
+            let len = self.assignment.layout.row_len(&send.header.packets);
+            let generation = self.generations.get_mut(&send.header.generation);
+            let generation = generation.filter(|generation| generation.is_relayed_by(&send.header));
+            queue.relayed -= usize::from(generation.is_some());
+            let relayed = match generation
+                .map(|g| g.recode((lane, index), &send.header, len, &mut self.buffers))
+            {
+                Some(None) => continue,
+                relayed => relayed.flatten(),
             };
-            Some((place, index, len, relayed))
-        });
-        let Some((place, index, len, relayed)) = formable else { return Ok(None) };
-        queue.remove(place);
-
-        let send = &self.assignment.sends[index];
-        let mut row = Vec::with_capacity(send.header.encoded_len() + 3 + len);
-        send.header.encode_length_delimited(&mut row).expect("a vector grows as needed");
-        let start = row.len();
-        match relayed {
-            Some(part) => row.extend(part),
-            None => row.resize(start + len, 0),
-        }
-        let unknowns = self.generations.get(&send.header.generation).map(|g| &g.unknowns[..]);
+            let mut row = Vec::with_capacity(send.header.encoded_len() + 3 + len);
+            send.header.encode_length_delimited(&mut row).expect("a vector grows as needed");
+            let start = row.len();
+            row.extend_from_slice(relayed.as_deref().unwrap_or_default());
+            row.resize(start + len, 0);
+            break (send, row, start, relayed.is_none());
+        };
+        queue.unsent -= 1;
+        let unknowns = self.generations.get(&send.header.generation).map(Generation::unknowns);
         let known = Known { assignment: &self.assignment, unknowns: unknowns.unwrap_or(&[]) };
-        known.add(&send.header, &mut row[start..], &mut self.scratch, source)?;
+        match plain_packet(&send.header).filter(|_| is_blank) {
+            Some(packet) => _ = known.read(packet, &mut row[start..], source)?,
+            None => known.add(&send.header, &mut row[start..], &mut self.scratch, source)?,
+        }
         let to = match lane {
             Lane::Group => send.by_group.clone(),
             Lane::Direct(host) => vec![host],
@@ -126,31 +127,37 @@ impl Coding {
     ) -> Result<Vec<FolderRequest>, RoundError> {
         let generation = self.generations.get_mut(&header.generation);
         let is_mine = bitmap::contains(&header.receivers, self.assignment.position);
-        let Some(generation) = generation.filter(|g| is_mine && !g.is_solved) else {
+        let Some(generation) = generation.filter(|g| is_mine && !g.is_solved()) else {
             return Ok(Vec::new());
         };
         check_header(header, &self.assignment.layout)?;
         let len = self.assignment.layout.row_len(&header.packets);
         require(payload.len() == len, "a row has the wrong length")?;
-        let mut payload = self.buffers.copy_of(&payload);
-        let known = Known { assignment: &self.assignment, unknowns: &generation.unknowns };
-        known.add(header, &mut payload, &mut self.scratch, source)?;
-
-        let coefficients = generation.coefficients(header);
-        let solver = generation.solver.get_or_insert_with(|| Solver::new(coefficients.len()));
-        if solver.insert(&coefficients, payload) {
-            generation.blocked.clear();
-        }
-        let Some(packets) = solver.solve(&mut self.buffers) else { return Ok(Vec::new()) };
-        generation.is_solved = true;
-        generation.release(&mut self.buffers);
-        self.unsolved -= 1;
-        let numbers = generation.unknowns.clone();
         let mut chunks = Vec::new();
-        for (number, packet) in numbers.into_iter().zip(&packets) {
-            self.place(number, packet, &mut chunks)?;
+        match plain_packet(header).filter(|&packet| generation.unknowns() == [packet]) {
+            Some(packet) => {
+                generation.solve_plainly(payload.clone(), &mut self.buffers);
+                wake_relays(generation, &mut self.lanes);
+                self.place(packet, &payload, &mut chunks)?;
+            }
+            None => {
+                let mut payload = self.buffers.copy_of(&payload);
+                let known = Known { assignment: &self.assignment, unknowns: generation.unknowns() };
+                known.add(header, &mut payload, &mut self.scratch, source)?;
+                if generation.insert(header, payload) {
+                    wake_relays(generation, &mut self.lanes);
+                }
+                let Some(packets) = generation.solve(&mut self.buffers) else {
+                    return Ok(Vec::new());
+                };
+                let numbers = generation.unknowns().to_vec();
+                for (number, packet) in numbers.into_iter().zip(&packets) {
+                    self.place(number, packet, &mut chunks)?;
+                }
+                self.buffers.recycle(packets);
+            }
         }
-        self.buffers.recycle(packets);
+        self.unsolved -= 1;
         if self.is_decoded() {
             self.buffers = Buffers::default();
         }
@@ -185,11 +192,10 @@ impl Coding {
             let chunk = self.assignment.offered[extent.chunk];
             let len = chunk.len as usize;
             let partial = (self.partials.entry(extent.chunk))
-                .or_insert_with(|| Partial { bytes: vec![0; len], lacking: len });
+                .or_insert_with(|| Partial { bytes: Vec::with_capacity(len), lacking: len });
             let bytes = packet.get(extent.in_packet).filter(|bytes| bytes.len() <= partial.lacking);
             let bytes = bytes.ok_or_else(|| Malformed("a packet does not fit its chunk".into()))?;
-            partial.bytes[extent.chunk_offset as usize..][..bytes.len()].copy_from_slice(bytes);
-            partial.lacking -= bytes.len();
+            partial.put(extent.chunk_offset as usize, bytes);
             if partial.lacking == 0 {
                 chunks.extend(self.partials.remove(&extent.chunk).map(|p| (extent.chunk, p.bytes)));
             }
@@ -198,45 +204,29 @@ impl Coding {
     }
 }
 
-impl Generation {
-    fn is_relayed_by(&self, header: &RowHeader) -> bool {
-        header.packets.iter().any(|packet| self.unknowns.binary_search(packet).is_ok())
-    }
-
-    fn coefficients(&self, header: &RowHeader) -> Vec<u8> {
-        let mut coefficients = vec![0; self.unknowns.len()];
-        for (packet, weight) in header.packets.iter().zip(&header.coefficients) {
-            if let Ok(column) = self.unknowns.binary_search(packet) {
-                coefficients[column] ^= weight;
-            }
+impl Partial {
+    /// Packets mostly come in order, and then no byte is written twice.
+    fn put(&mut self, offset: usize, bytes: &[u8]) {
+        if offset < self.bytes.len() {
+            self.bytes.resize(self.bytes.len().max(offset + bytes.len()), 0);
+            self.bytes[offset..][..bytes.len()].copy_from_slice(bytes);
+        } else {
+            self.bytes.resize(offset, 0);
+            self.bytes.extend_from_slice(bytes);
         }
-        coefficients
+        self.lacking -= bytes.len();
     }
+}
 
-    /// The part of a row that comes from packets this host does not hold.
-    fn recode(
-        &mut self,
-        send: usize,
-        header: &RowHeader,
-        len: usize,
-        buffers: &mut Buffers,
-    ) -> Option<Vec<u8>> {
-        if self.blocked.contains(&send) {
-            return None;
-        }
-        let Some(part) = self.solver.as_ref()?.recode(&self.coefficients(header), len) else {
-            self.blocked.push(send);
-            return None;
-        };
-        self.relays -= 1;
-        self.release(buffers);
-        Some(part)
-    }
+/// The packet that a row carries as it is.
+fn plain_packet(header: &RowHeader) -> Option<u32> {
+    header.packets.first().copied().filter(|_| header.coefficients[..] == [1])
+}
 
-    fn release(&mut self, buffers: &mut Buffers) {
-        if let Some(solver) = self.solver.take_if(|_| self.is_solved && self.relays == 0) {
-            solver.recycle(buffers);
-        }
+fn wake_relays(generation: &mut Generation, lanes: &mut BTreeMap<Lane, Queue>) {
+    for (lane, send) in generation.take_waiting() {
+        let queue = lanes.entry(lane).or_default();
+        queue.relayed += usize::from(queue.ready.insert(send));
     }
 }
 
@@ -257,20 +247,30 @@ impl Known<'_> {
         source: &mut impl ChunkSource,
     ) -> Result<(), RoundError> {
         for (&packet, &weight) in header.packets.iter().zip(&header.coefficients) {
-            if self.unknowns.binary_search(&packet).is_ok() {
-                continue;
+            if self.unknowns.binary_search(&packet).is_err() {
+                let len = self.read(packet, scratch, source)?;
+                mul_add(target, weight, &scratch[..len]);
             }
-            let mut len = 0;
-            for extent in self.assignment.layout.extents(packet) {
-                let is_held = bitmap::contains(&self.assignment.held, extent.chunk);
-                require(is_held, "a row needs a chunk that this host never claimed")?;
-                len = extent.in_packet.end;
-                let buffer = &mut scratch[extent.in_packet];
-                let read = self.assignment.read(extent.chunk, extent.chunk_offset, buffer, source);
-                read.map_err(RoundError::Unreadable)?;
-            }
-            mul_add(target, weight, &scratch[..len]);
         }
         Ok(())
+    }
+
+    /// Puts a packet at the start of `buffer`, and returns its length.
+    fn read(
+        &self,
+        packet: u32,
+        buffer: &mut [u8],
+        source: &mut impl ChunkSource,
+    ) -> Result<usize, RoundError> {
+        let mut len = 0;
+        for extent in self.assignment.layout.extents(packet) {
+            let is_held = bitmap::contains(&self.assignment.held, extent.chunk);
+            require(is_held, "a row needs a chunk that this host never claimed")?;
+            len = extent.in_packet.end;
+            let buffer = &mut buffer[extent.in_packet];
+            let read = self.assignment.read(extent.chunk, extent.chunk_offset, buffer, source);
+            read.map_err(RoundError::Unreadable)?;
+        }
+        Ok(len)
     }
 }

@@ -5,6 +5,7 @@
 
 mod assignment;
 mod coding;
+mod generation;
 mod packs;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
@@ -15,10 +16,10 @@ use prost::Message;
 pub use self::assignment::ValidatedAssignment;
 use self::coding::Coding;
 pub(crate) use self::packs::Packs;
-use crate::HostId;
 use crate::folder::FolderRequest;
-use crate::limits::{MAX_DECODED_BYTES, MAX_ROW_BYTES};
+use crate::limits::{MAX_BACKLOGS, MAX_DECODED_BYTES, MAX_ROW_BYTES};
 use crate::wire::{ChunkKey, Malformed, RowHeader, require};
+use crate::{HostId, attachment};
 
 /// The former name of [`ValidatedAssignment`].
 #[deprecated(note = "renamed to `ValidatedAssignment`")]
@@ -77,6 +78,10 @@ pub enum Output {
     },
 }
 
+/// How a host's rows are moving. The leader finds slow forwarders by it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Pace(pub(crate) attachment::Pace);
+
 #[derive(Debug, thiserror::Error)]
 enum RoundError {
     #[error(transparent)]
@@ -93,6 +98,8 @@ pub struct Exchange {
     /// Oldest first, which is the order to send in.
     rounds: Vec<(u64, Coding)>,
     rows_handled: u64,
+    received_bytes: u64,
+    sent_bytes: u64,
     outputs: VecDeque<Output>,
 }
 
@@ -159,6 +166,7 @@ impl Exchange {
             match coding.next_row(lane, source) {
                 Ok(Some(outgoing)) => {
                     self.rows_handled += 1;
+                    self.sent_bytes += outgoing.row.len() as u64;
                     return Some(outgoing);
                 }
                 Ok(None) => place += 1,
@@ -178,11 +186,29 @@ impl Exchange {
         self.rows_handled
     }
 
+    /// For `Input::Paced`.
+    pub fn pace(&self) -> Pace {
+        let mut backlogs: BTreeMap<HostId, u64> = BTreeMap::new();
+        for (lane, bytes) in self.rounds.iter().flat_map(|(_, coding)| coding.backlogs()) {
+            if let Lane::Direct(host) = lane {
+                *backlogs.entry(host).or_default() += bytes;
+            }
+        }
+        let mut backlogs = Vec::from_iter(backlogs);
+        backlogs.sort_by_key(|&(_, bytes)| std::cmp::Reverse(bytes));
+        backlogs.truncate(MAX_BACKLOGS);
+        let (backlogged, relayed_bytes) =
+            backlogs.into_iter().map(|(host, bytes)| (host.0, bytes)).unzip();
+        let Self { received_bytes, sent_bytes, .. } = *self;
+        Pace(attachment::Pace { received_bytes, sent_bytes, backlogged, relayed_bytes })
+    }
+
     fn receive(&mut self, header: RowHeader, payload: Bytes, source: &mut impl ChunkSource) {
         let round = header.round;
         let coding = self.rounds.iter_mut().find(|(id, c)| *id == round && !c.is_decoded());
         let Some((_, coding)) = coding else { return };
         self.rows_handled += 1;
+        self.received_bytes += payload.len() as u64;
         match coding.receive(&header, payload, source) {
             Ok(requests) => {
                 let end = coding.is_decoded().then_some(FolderRequest::Conclude { round });

@@ -9,7 +9,7 @@ use prost::Message;
 use super::{Action, Ending, Event, Input, Node, Task};
 use crate::attachment::{Attachment, attach, detach};
 use crate::decode_limits::check_lists;
-use crate::folder::{FolderEvent, PackEvent};
+use crate::folder::{FolderEvent, PackEvent, PackRequest};
 use crate::limits::{MAX_ADVERT_BYTES, MAX_FRAME_BYTES, MAX_HOSTS, MAX_PROBE_BYTES};
 use crate::wire::{Advert, Frame, Malformed, Order, Probe, decode, frame, order, require};
 use crate::{HostId, encode_address};
@@ -33,11 +33,15 @@ impl Node {
         match input {
             Input::Event(event) => self.handle_event(now, event),
             Input::Folder(PackEvent::Restored { ids }) => self.catalogue.restore(ids),
+            Input::Folder(PackEvent::Scanned { added, removed }) => {
+                self.catalogue.apply_partial(added, removed)
+            }
             Input::Folder(PackEvent::Restamped { pairs }) => self.catalogue.note_restamps(pairs),
             Input::Folder(PackEvent::Assessed { round, compresses, base, based }) => {
                 self.follower.handle_assessed(round, compresses, base, &based);
             }
             Input::Packed(result) => self.follower.handle_pack_result(*result),
+            Input::Paced(pace) => self.follower.handle_pace(pace.0),
         }
     }
 
@@ -202,7 +206,11 @@ impl Node {
         path: AdvertPath,
     ) -> Result<(), Malformed> {
         if let Some(leader_state) = &mut self.leader_state {
-            return leader_state.rounds.handle_advert(advert, Attachment::parse(attachment)?);
+            return leader_state.rounds.handle_advert(
+                self.now,
+                advert,
+                Attachment::parse(attachment)?,
+            );
         }
         match (self.election.parent(), path) {
             (Some(to), AdvertPath::Gossip) => {
@@ -243,7 +251,11 @@ impl Node {
         if !hosts.contains(&self.me.0) {
             return Ok(());
         }
-        self.follower.handle_attachment(order.round, Attachment::parse(attachment)?)?;
+        let attachment = Attachment::parse(attachment)?;
+        if attachment.awaited_at.is_some_and(|root| self.catalogue.may_share_scan_with(root)) {
+            self.tasks.push_back(Task::Folder(PackRequest::ShareScan));
+        }
+        self.follower.handle_attachment(order.round, attachment)?;
         match order.body {
             Some(order::Body::Call(_)) => self.follower.handle_call(self.now, order.round),
             Some(order::Body::Offer(offer)) => {

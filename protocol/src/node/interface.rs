@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::HostId;
-use crate::exchange::Job;
+use crate::exchange::{Job, Pace};
 use crate::folder::{FolderEvent, FolderRequest, FolderSummary, PackEvent, PackRequest};
 use crate::pack::{PackJob, PackResult};
 use crate::schedule::{Schedule, Snapshot};
@@ -146,6 +146,8 @@ pub enum Input {
     Event(Event),
     Folder(PackEvent),
     Packed(Box<PackResult>),
+    /// Give this four times a second while a round is under way.
+    Paced(Pace),
 }
 
 /// Something for the driver of a node that [packs](super::Node::with_packing) to do.

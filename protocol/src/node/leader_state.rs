@@ -101,8 +101,8 @@ impl LeaderState {
     ) -> Audience {
         let (is_gathering, until) = self.rounds.is_gathering(now, members);
         until.into_iter().for_each(|until| self.wake_at(until));
-        let others =
-            || self.rounds.packers.iter().filter(|&&host| host != me).map(|h| (*h, members[h]));
+        let takes_records = |&&host: &&HostId| host != me && !members[&host].shares_scan();
+        let others = || self.rounds.packers.iter().filter(takes_records).map(|h| (*h, members[h]));
         let is_on_group = |member: &Member| member.reach_count(members.len() - 1) > 0;
         let on_group =
             others().filter(|(_, member)| is_on_group(member) && is_on_group(members[&me]));

@@ -103,6 +103,11 @@ impl Node {
         Self { can_pack: true, ..Self::new(config, now) }
     }
 
+    /// Tells the leader's planner of a cap on this host's sending, in bytes a second.
+    pub fn set_max_rate(&mut self, max_rate: Option<u64>) {
+        self.follower.max_rate = max_rate.filter(|_| self.can_pack);
+    }
+
     /// The next thing to do. Handling several inputs first lets their messages merge.
     pub fn poll_task(&mut self) -> Option<Task> {
         while self.needs_step && !self.has_finished {

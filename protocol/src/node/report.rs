@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 use super::Node;
 use super::abilities::CAN_PACK_TAG;
 use crate::HostId;
+use crate::member::SHARES_SCAN_TAG;
 use crate::wire::Member;
 
 /// Neighbours appear one by one as a cluster starts.
@@ -26,7 +27,9 @@ impl Node {
             None => self.bulletin().and_then(|b| b.verdict.as_ref()).map_or(0, |v| v.serial),
         };
         let (hears, hears_all_but) = self.describe_reach();
-        let marker = self.can_pack.then_some(CAN_PACK_TAG);
+        let markers =
+            [(CAN_PACK_TAG, self.can_pack), (SHARES_SCAN_TAG, self.catalogue.is_partial())];
+        let markers = markers.into_iter().filter_map(|(tag, is_so)| is_so.then_some(tag));
         let member = Member {
             card: Some(self.config.card.clone()),
             revision: 0,
@@ -48,7 +51,7 @@ impl Node {
             watching: self.config.watching || self.needs_overview(),
             hears,
             hears_all_but,
-            links: marker.into_iter().chain(self.election.neighbours().map(HostId::tag)).collect(),
+            links: markers.chain(self.election.neighbours().map(HostId::tag)).collect(),
             unreachable: self.unreachable.keys().map(|host| host.tag()).collect(),
             rows_handled: self.rows_handled,
             slow_group_rate: self.slow_group_rate,

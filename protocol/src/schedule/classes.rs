@@ -18,7 +18,7 @@ pub(super) struct Class {
     pub holders: Vec<usize>,
     pub wanters: Vec<usize>,
     pub chunks: Vec<u32>,
-    bytes: u64,
+    pub bytes: u64,
 }
 
 #[derive(Default)]

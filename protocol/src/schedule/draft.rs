@@ -2,18 +2,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use potluck_planner::forwarding::{self, Demand};
 use potluck_planner::generations::{self, Cluster, PacketClass};
 
 use super::Snapshot;
 use super::classes::Class;
+use super::ports::forwarding_hosts;
 use super::topology::{Island, Topology};
 use crate::bitmap;
 use crate::layout::Layout;
 use crate::wire::{Assignment, Generation, RowHeader, Send};
-
-/// A receiver stays with one sender until that has this much more to send than another holder.
-/// This saves connections and keeps reads sequential.
-const NEW_PAIR_BYTES: u64 = 2 << 20;
 
 /// An island's packets, grouped by the positions of the hosts that hold them.
 type PacketsByHolders = BTreeMap<Vec<usize>, Vec<u32>>;
@@ -26,7 +24,13 @@ pub(super) struct Draft<'a> {
     class_of_packet: Vec<usize>,
     next_generation: u32,
     sent_bytes: Vec<u64>,
-    pairs: BTreeSet<(usize, usize)>,
+    /// For each run, the hosts that are to get it uncoded.
+    plain_wanters: Vec<Vec<usize>>,
+    /// For each host, the first of its one-hop island, or else itself.
+    plain_islands: Vec<usize>,
+    /// The only receivers of their islands. The group would save them nothing.
+    lone_receivers: BTreeSet<usize>,
+    pub forwarders: BTreeSet<usize>,
     pub assignments: Vec<Assignment>,
     pub planned_bytes: u64,
     pub copied_bytes: u64,
@@ -48,28 +52,41 @@ impl<'a> Draft<'a> {
             class_of_packet: runs.flat_map(|r| layout.packets_of_run(r).map(move |_| r)).collect(),
             next_generation: 0,
             sent_bytes: vec![0; snapshot.hosts.len()],
-            pairs: BTreeSet::new(),
+            plain_wanters: vec![Vec::new(); classes.len()],
+            plain_islands: (0..snapshot.hosts.len()).collect(),
+            lone_receivers: BTreeSet::new(),
+            forwarders: BTreeSet::new(),
             assignments: vec![Assignment::default(); snapshot.hosts.len()],
             planned_bytes: 0,
             copied_bytes: 0,
         }
     }
 
+    /// Plans what is coded within the island, and leaves the rest to [`forward`](Self::forward).
     pub fn serve(&mut self, island: &Island) -> Result<(), potluck_planner::Error> {
         let is_wanted = |class: &Class| class.wanters.iter().any(|h| island.hosts.contains(h));
-        let runs: Vec<usize> =
+        let mut runs: Vec<usize> =
             (0..self.classes.len()).filter(|&run| is_wanted(&self.classes[run])).collect();
-        let packets = runs.iter().flat_map(|&run| self.layout.packets_of_run(run));
         let wanting: Vec<usize> =
             island.hosts.iter().copied().filter(|&host| self.snapshot.is_wanting(host)).collect();
-        let saves_nothing = island.links.is_none() && wanting.len() == 1;
-        if saves_nothing && (island.hosts.len() == 1 || !self.topology.always_code) {
-            for packet in packets.collect::<Vec<_>>() {
-                self.send_plain(packet, wanting[0], &island.hosts);
+        if island.links.is_none() {
+            let saves_nothing =
+                wanting.len() == 1 && (island.hosts.len() == 1 || !self.topology.always_code);
+            island.hosts.iter().for_each(|&host| self.plain_islands[host] = island.hosts[0]);
+            self.lone_receivers.extend(wanting.first().filter(|_| saves_nothing));
+            let classes = self.classes;
+            for run in
+                runs.extract_if(.., |run| saves_nothing || goes_plain(&classes[*run], island))
+            {
+                let wanters = classes[run].wanters.iter();
+                self.plain_wanters[run].extend(wanters.filter(|host| island.hosts.contains(host)));
             }
+        }
+        if runs.is_empty() {
             return Ok(());
         }
 
+        let packets = runs.iter().flat_map(|&run| self.layout.packets_of_run(run));
         let hosts = if island.links.is_some() {
             island.hosts.clone()
         } else {
@@ -81,7 +98,7 @@ impl<'a> Draft<'a> {
             let position = |host: &usize| hosts.binary_search(host).ok();
             let mut holders: Vec<usize> = class.holders.iter().filter_map(position).collect();
             if holders.is_empty() {
-                // The packet crosses into the island once, and its entry host passes it on.
+                // The packet crosses into the mesh once, and its entry host passes it on.
                 let wanters: Vec<usize> = class.wanters.iter().filter_map(position).collect();
                 holders.push(wanters[(packet as usize / 16) % wanters.len()]);
                 entries.insert(packet, hosts[holders[0]]);
@@ -106,7 +123,7 @@ impl<'a> Draft<'a> {
             let id = self.open_generation(&packets, decoders);
             for &packet in &packets {
                 if let Some(entry) = entries.remove(&packet) {
-                    self.import(id, packet, entry, &island.hosts);
+                    self.import(id, packet, entry);
                 }
             }
             for row in generation.rows {
@@ -117,7 +134,37 @@ impl<'a> Draft<'a> {
             }
         }
         for (packet, entry) in entries {
-            self.send_plain(packet, entry, &island.hosts);
+            let id = self.open_generation(&[packet], &[entry]);
+            self.import(id, packet, entry);
+        }
+        Ok(())
+    }
+
+    /// Plans the uncoded packets. Each is a generation by itself, so any receiver can pass it on.
+    pub fn forward(&mut self) -> Result<(), potluck_planner::Error> {
+        let plain = std::mem::take(&mut self.plain_wanters).into_iter().enumerate();
+        let mut plain: Vec<_> = plain.filter(|(_, wanters)| !wanters.is_empty()).collect();
+        plain.iter_mut().for_each(|(_, wanters)| wanters.sort_unstable());
+        let demand = |(run, wanters): &(usize, Vec<usize>)| {
+            let Class { holders, bytes, .. } = &self.classes[*run];
+            Demand::new(holders.clone(), wanters.clone(), *bytes)
+        };
+        let hosts = forwarding_hosts(&self.snapshot.hosts, &self.plain_islands);
+        let plans = forwarding::plan(&hosts, &Vec::from_iter(plain.iter().map(demand)))?;
+        for ((run, wanters), stripes) in plain.iter().zip(plans) {
+            let packets = self.layout.packets_of_run(*run);
+            // Each stripe is one stretch of packets, so that it completes chunks by itself.
+            for (place, packet) in packets.clone().enumerate() {
+                let id = self.open_generation(&[packet], wanters);
+                for hop in &stripes[place * stripes.len() / packets.len()] {
+                    let is_direct = hosts[hop.sender].island != hosts[hop.receivers[0]].island
+                        || self.lone_receivers.contains(&hop.receivers[0]);
+                    self.add_row(id, hop.sender, &hop.receivers, vec![(packet, 1)], is_direct);
+                    if is_direct && wanters.binary_search(&hop.sender).is_ok() {
+                        self.forwarders.insert(hop.sender);
+                    }
+                }
+            }
         }
         Ok(())
     }
@@ -156,24 +203,14 @@ impl<'a> Draft<'a> {
         self.next_generation
     }
 
-    fn send_plain(&mut self, packet: u32, receiver: usize, island: &[usize]) {
-        let id = self.open_generation(&[packet], &[receiver]);
-        self.import(id, packet, receiver, island);
-    }
-
-    /// Sends one packet uncoded over QUIC from the best holder: near, then cheap, then idle.
-    fn import(&mut self, generation: u32, packet: u32, receiver: usize, island: &[usize]) {
-        let preference = |&&holder: &&usize| {
-            let is_new_pair = !self.pairs.contains(&(holder, receiver));
-            (
-                island.binary_search(&holder).is_err(),
-                // Costs are finite and not negative, so their bits sort as they do.
-                self.snapshot.hosts[holder].member.cost.abs().to_bits(),
-                self.sent_bytes[holder] + NEW_PAIR_BYTES * u64::from(is_new_pair),
-            )
-        };
-        if let Some(&sender) = self.class(packet).holders.iter().min_by_key(preference) {
-            self.pairs.insert((sender, receiver));
+    /// Sends one packet uncoded over QUIC from the best holder: cheap, and then idle.
+    fn import(&mut self, generation: u32, packet: u32, receiver: usize) {
+        // Costs are finite and not negative, so their bits sort as they do.
+        let cost = |holder: usize| self.snapshot.hosts[holder].member.cost.abs().to_bits();
+        let holders = self.class(packet).holders.iter();
+        if let Some(&sender) =
+            holders.min_by_key(|&&holder| (cost(holder), self.sent_bytes[holder]))
+        {
             self.add_row(generation, sender, &[receiver], vec![(packet, 1)], true);
         }
     }
@@ -206,5 +243,15 @@ impl<'a> Draft<'a> {
         };
         let send = Send { header: Some(header), direct: bitmap::of(direct) };
         self.assignments[sender].sends.push(send);
+    }
+}
+
+/// Whether a class is better sent uncoded in a one-hop island. Coding saves nothing on packets that
+/// only one host there has, and uncoded ones can be passed from island to island.
+fn goes_plain(class: &Class, island: &Island) -> bool {
+    let is_inside = |host: &usize| island.hosts.contains(host);
+    match class.holders[..] {
+        [only] if is_inside(&only) => !class.wanters.iter().all(is_inside),
+        _ => !class.holders.iter().any(is_inside),
     }
 }

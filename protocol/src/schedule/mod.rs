@@ -2,14 +2,17 @@
 
 mod classes;
 mod draft;
+mod ports;
 mod recipes;
 #[cfg(test)]
 mod tests;
 mod topology;
 
 use std::collections::BTreeSet;
+use std::time::Duration;
 
 use self::draft::Draft;
+pub(crate) use self::ports::Port;
 pub(crate) use self::recipes::{Recipe, Recipes};
 use self::topology::Topology;
 use crate::layout::Layout;
@@ -21,6 +24,7 @@ pub(crate) struct Participant {
     pub id: HostId,
     pub member: Member,
     pub holdings: Holdings,
+    pub port: Port,
 }
 
 /// Who holds and wants what, and who reaches whom, at the start of a round.
@@ -46,6 +50,8 @@ pub struct Schedule {
     pub(crate) assignments: Vec<(HostId, Assignment)>,
     /// The hosts whose reports end the round.
     pub(crate) receivers: BTreeSet<HostId>,
+    /// The hosts that pass plain packets on to others over QUIC.
+    pub(crate) forwarders: BTreeSet<HostId>,
     /// Each chunk that moves, and how many hosts get it.
     pub(crate) chunks: Vec<(Chunk, u32)>,
     pub(crate) planned_bytes: u64,
@@ -53,6 +59,13 @@ pub struct Schedule {
 }
 
 impl Snapshot {
+    /// Tells how far each host is from this one, so that chunks cross a long link only once.
+    pub fn set_round_trips(&mut self, round_trip: impl Fn(HostId) -> Option<Duration>) {
+        for host in &mut self.hosts {
+            host.port.round_trip = round_trip(host.id).unwrap_or_default();
+        }
+    }
+
     /// Plans the round. This takes real work: call it off the thread that drives the node.
     pub fn plan(&self) -> Schedule {
         let topology = Topology::of(&self.hosts);
@@ -67,16 +80,19 @@ impl Snapshot {
             outlines: Vec::new(),
             assignments: Vec::new(),
             receivers: BTreeSet::new(),
+            forwarders: BTreeSet::new(),
             chunks: Vec::new(),
             planned_bytes: 0,
             copied_bytes: 0,
         };
         let mut draft = Draft::new(self, &topology, &selection.classes, &layout);
-        if let Err(error) = topology.islands.iter().try_for_each(|island| draft.serve(island)) {
+        let served = topology.islands.iter().try_for_each(|island| draft.serve(island));
+        if let Err(error) = served.and_then(|()| draft.forward()) {
             tracing::error!(%error, "cannot plan a round");
             return schedule;
         }
         (schedule.planned_bytes, schedule.copied_bytes) = (draft.planned_bytes, draft.copied_bytes);
+        schedule.forwarders = draft.forwarders.iter().map(|&host| self.hosts[host].id).collect();
         for class in &selection.classes {
             let chunks = class.chunks.iter().map(|&chunk| self.chunks[chunk as usize]);
             schedule.chunks.extend(chunks.map(|chunk| (chunk, class.wanters.len() as u32)));

@@ -62,6 +62,7 @@ impl Case {
                 wanted: bitmap::of((0..200).filter(|index| !held.contains(index))),
                 held: bitmap::of(held),
             },
+            port: Port::default(),
         };
         let chunks = whole.0.iter().map(|(&key, b)| Chunk { key, len: b.len() as u32 }).collect();
         let hosts = held.into_iter().enumerate().map(participant).collect();
@@ -234,4 +235,46 @@ fn chunks_that_nobody_holds_do_not_fill_a_small_round() {
         (schedule.chunks.len(), bitmap::items(&outline.unheld).count(), outline.deferred),
         (1, 5, true)
     );
+}
+
+#[test]
+fn receivers_pass_one_hosts_chunks_on_with_or_without_islands() {
+    for size in [1, 3] {
+        let mut case = Case::new(9, 1.0, 8, |a, b| a / size == b / size);
+        for Holdings { held, wanted } in
+            case.snapshot.hosts[1..].iter_mut().map(|h| &mut h.holdings)
+        {
+            std::mem::swap(held, wanted);
+        }
+        let traffic = case.play();
+        let (copy, islands) = (traffic.lacked / 8, 9 / size as u64);
+        assert!(traffic.direct_where(|_, _| true) < copy * (islands - 1) * 102 / 100);
+        for host in 0..9 {
+            assert!(
+                traffic.direct_where(|from, _| from == host) < copy * 110 / 100,
+                "{size} {host}"
+            );
+        }
+    }
+}
+
+#[test]
+fn chunks_cross_to_distant_hosts_once() {
+    let mut case = Case::new(8, 1.0, 9, |_, _| false);
+    for Holdings { held, wanted } in case.snapshot.hosts[1..].iter_mut().map(|h| &mut h.holdings) {
+        std::mem::swap(held, wanted);
+    }
+    case.snapshot.set_round_trips(|host| Some(Duration::from_millis(host.0 % 2 * 50 + host.0)));
+    let traffic = case.play();
+    assert!(traffic.direct_where(|a, b| a % 2 != b % 2) < traffic.lacked / 7 * 102 / 100);
+}
+
+#[test]
+fn the_only_receiver_of_an_island_is_served_from_within_it() {
+    let mut case = Case::new(4, 1.0, 10, |a, b| a / 2 == b / 2);
+    let Holdings { held, wanted } = &mut case.snapshot.hosts[3].holdings;
+    std::mem::swap(held, wanted);
+    case.snapshot.hosts[2].member.cost = 2.0;
+    let traffic = case.play();
+    assert_eq!((traffic.group, Vec::from_iter(traffic.direct.into_keys())), (0, vec![(2, 3)]));
 }

@@ -9,6 +9,7 @@ mod hash;
 mod observer;
 mod record;
 mod roots;
+mod sharing;
 mod step;
 #[cfg(test)]
 mod tests;
@@ -74,6 +75,11 @@ impl Scanner {
 
     pub fn has_made_versions(&self) -> bool {
         self.current.as_ref().is_some_and(|scan| scan.has_made_versions)
+    }
+
+    /// Whether the scan under way has found enough to tell, and nothing that must be told with a delete.
+    pub fn take_part(&mut self) -> bool {
+        self.current.as_mut().is_some_and(|scan| scan.gone.is_empty() && scan.sharing.take_part())
     }
 
     /// Does a whole scan.

@@ -6,6 +6,7 @@ use std::io;
 use super::hash::{Candidate, Hashed, Hasher};
 use super::step::Step;
 use crate::disk::Kind;
+use crate::holders::copies;
 use crate::index::keys;
 use crate::model::content::{Content, MAX_PAGES, Span, total_length};
 use crate::model::encoding::Time;
@@ -23,6 +24,8 @@ const LONGEST_DIRTY_SECONDS: i64 = 600;
 const NEW_DIRECTORY_MODE: u32 = 0o700;
 /// Rescans that may find a file changing before the user is told.
 const QUIET_ATTEMPTS: u32 = 3;
+/// How many files of equal content are considered as the old name of a new one.
+const MAX_COPIES: usize = 64;
 
 /// Changed files that have been flushed together, and are being hashed.
 #[derive(Default)]
@@ -181,9 +184,13 @@ impl Step<'_> {
         }
         let is_unfinished = self.catalogue.rescans_mut().take_unfinished(path)
             && (sighting.stamp.kind, sighting.stamp.mode) == (Kind::Directory, NEW_DIRECTORY_MODE);
+        let (index, mtime) = (self.catalogue.index().clone(), sighting.stamp.mtime);
         self.catalogue.edit_slot(path, |slot| {
-            if self.scan.files_before > 0 && slot.local_content() != Some(&content) {
-                self.scan.appeared.insert(content.id());
+            let is_new = slot.local_content() != Some(&content);
+            self.scan.sharing.note_version(if is_new { content.size() } else { 0 });
+            if self.scan.files_before > 0 && is_new && self.scan.appeared.insert(content.id()) {
+                let mut copies = copies(&index, &content.id(), false).take(MAX_COPIES);
+                self.scan.sharing.suspects_rename |= copies.any(|(_, copy)| copy.mtime == mtime);
             }
             slot.observe(path, sighting, actor);
             if is_unfinished {

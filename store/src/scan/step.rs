@@ -7,6 +7,7 @@ use std::sync::atomic::AtomicU64;
 use super::ScanObserver;
 use super::hash::Candidate;
 use super::record::HashBatch;
+use super::sharing::Sharing;
 use super::walk::Walk;
 use crate::Error;
 use crate::catalogue::Catalogue;
@@ -44,6 +45,7 @@ pub(super) struct Scan {
     /// It covers paths that were waiting for a rescan.
     pub covers_rescans: bool,
     pub has_made_versions: bool,
+    pub sharing: Sharing,
     /// Why the walk stopped short.
     pub failure: Option<Error>,
 }

@@ -26,6 +26,18 @@ impl Store {
         }
     }
 
+    /// Like [`take_changes_and_restamps`](Self::take_changes_and_restamps), between the steps of a
+    /// long scan. It saves the index and gives what the scan has found so far, if that is much.
+    ///
+    /// It gives nothing once the scan has missed a path or seen a file that may be renamed, so that
+    /// peers never see half of a rename or of a replaced directory.
+    pub fn take_scanned_changes(&mut self) -> Option<(Changes, Vec<(RecordId, RecordId)>)> {
+        self.call(|Self { catalogue, scanner, .. }| {
+            let is_saved = scanner.take_part() && catalogue.checkpointer().save().is_ok();
+            is_saved.then(|| catalogue.take_changes())
+        })
+    }
+
     /// The records with these ids, up to `max_bytes`, and how many ids that used up: at least one.
     /// Unknown ids are skipped.
     pub fn records(

@@ -124,3 +124,33 @@ fn a_huge_file_is_hashed_in_parts_to_the_same_chunks() {
     assert!(!store.scan_step(at(0)).unwrap());
     assert_eq!((store.status().files, store.status().pending), (0, 1));
 }
+
+/// Scans `host` in steps, with enough new bytes for a part. Returns the records shared early.
+fn shared_early(host: &mut Host) -> Vec<Vec<u8>> {
+    (0..3).for_each(|number| host.disk.write(format!("large-{number}"), vec![number; 33 << 20]));
+    let (now, mut shared) = (host.now, Vec::new());
+    host.ids();
+    host.store().start_scan(&["".into()], now).unwrap();
+    while host.store().scan_step(now).unwrap() {
+        if let Some((changes, _)) = host.store().take_scanned_changes() {
+            shared.extend(host.store().records(&changes.added, usize::MAX).unwrap().0);
+        }
+    }
+    shared
+}
+
+#[test]
+fn a_long_scan_shares_versions_unless_something_has_gone_or_moved() {
+    let changes: [fn(&Host); 3] = [
+        |host| host.disk.write("a", "edited"),
+        |host| _ = host.disk.remove("a"),
+        |host| _ = host.disk.rename("z/deep", "b"),
+    ];
+    for (number, change) in changes.into_iter().enumerate() {
+        let [mut host, _] = synced_pair(&[("a", b"first"), ("z/deep", b"second")]);
+        host.disk.write("z/last", vec![9; 40 << 20]);
+        change(&host);
+        let shared = shared_early(&mut host);
+        assert_eq!(shared.is_empty(), number > 0, "{number}");
+    }
+}

@@ -8,7 +8,7 @@ use potluck::folder::Source;
 use potluck_protocol::HostId;
 use potluck_protocol::exchange::{Job, Lane};
 use potluck_protocol::limits::MAX_ROW_BYTES;
-use potluck_protocol::node::Event;
+use potluck_protocol::node::{Event, Input};
 
 use super::{Channel, World, host_of, seconds};
 
@@ -102,6 +102,7 @@ impl World {
                 self.tell(id, event);
             }
             Action::Node(event) => self.tell(id, event),
+            Action::Pace(pace) => self.tell(id, Input::Paced(pace)),
         }
     }
 }

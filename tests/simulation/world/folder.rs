@@ -148,6 +148,12 @@ impl World {
         let disk = self.hosts[host].disk.clone();
         let changes = || disk.performed(Operation::Write) + disk.performed(Operation::Rename);
         let changes_before = changes();
+        let scans = |world: &mut Self| {
+            let FolderThread { machine, inbox, .. } = &world.process(id).folder;
+            (machine.is_scanning() || !machine.has_scanned())
+                && instant >= machine.deadline(!inbox.is_empty())
+        };
+        let took = took + if scans(self) { self.hosts[host].scan_step } else { Duration::ZERO };
         if self.process(id).folder.step(instant, clock) {
             if changes() != changes_before {
                 self.privacy.audit(host, &disk);

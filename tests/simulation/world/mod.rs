@@ -100,6 +100,10 @@ pub struct Host {
     pub control_bytes: u64,
     /// And that were sent to it.
     pub control_bytes_in: u64,
+    /// Bytes of rows that it sent over QUIC, by receiver.
+    pub direct_bytes: BTreeMap<usize, u64>,
+    /// What each step of a scan takes, besides the weather's delay.
+    pub scan_step: Duration,
     sending_until: Duration,
     receiving_until: Duration,
     process: Option<Box<Process>>,
@@ -179,6 +183,8 @@ impl World {
             outcome: None,
             control_bytes: 0,
             control_bytes_in: 0,
+            direct_bytes: BTreeMap::new(),
+            scan_step: Duration::ZERO,
             sending_until: Duration::ZERO,
             receiving_until: Duration::ZERO,
             process: None,

@@ -97,6 +97,7 @@ impl World {
         self.meter.direct_rows += 1;
         self.meter.direct_bytes += len as u64;
         let host = &mut self.hosts[host_of(id)];
+        *host.direct_bytes.entry(host_of(to)).or_default() += len as u64;
         host.sending_until = host.sending_until.max(now) + time_to_send(len, host.rate);
         let through = host.sending_until.max(self.download(to, len));
         let due = through + self.latency();

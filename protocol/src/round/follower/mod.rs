@@ -11,7 +11,7 @@ use bytes::Bytes;
 
 use self::packing::RoundPacking;
 use super::wants::digest;
-use crate::attachment::Attachment;
+use crate::attachment::{Attachment, Pace};
 use crate::backoff::Backoff;
 use crate::exchange::{Job, ValidatedAssignment};
 use crate::folder::{FolderRequest, PackRequest, StoreOutcome};
@@ -56,6 +56,7 @@ struct Round {
     has_stale_skip_list: bool,
     was_offered: bool,
     has_asked: bool,
+    reports_pace: bool,
     offered: Vec<Chunk>,
     holdings: Holdings,
     outline: Option<Outline>,
@@ -87,6 +88,7 @@ impl Pause {
 
 pub(crate) struct Follower {
     me: HostId,
+    pub max_rate: Option<u64>,
     rounds: BTreeMap<u64, Round>,
     /// Everything that the folder lacks has been asked for.
     has_asked_for_all: bool,
@@ -109,6 +111,7 @@ impl Follower {
     pub fn new(me: HostId) -> Self {
         Self {
             me,
+            max_rate: None,
             rounds: BTreeMap::new(),
             has_asked_for_all: false,
             unheld: BTreeMap::new(),
@@ -241,7 +244,8 @@ impl Follower {
         let assessment = state.packing.assessment.clone();
         self.rounds.entry(round).and_modify(|state| {
             state.holdings = holdings.clone();
-            let attachment = Attachment { assessment, ..Attachment::default() };
+            let attachment =
+                Attachment { assessment, max_rate: self.max_rate, ..Attachment::default() };
             state.answer = vec![(Some(advert::Body::Holdings(holdings)), attachment)];
         });
         self.send_answer(round, Output::Advertise);
@@ -254,6 +258,7 @@ impl Follower {
         mut attachment: Attachment,
     ) -> Result<(), Malformed> {
         let Some(state) = self.rounds.get_mut(&round) else { return Ok(()) };
+        state.reports_pace |= attachment.report_pace;
         let step = attachment.step.take();
         state.packing.note(attachment);
         let Some(step) = step else { return Ok(()) };
@@ -286,6 +291,14 @@ impl Follower {
         let answer = Some(state.packing.end_step(result));
         state.answer = vec![(None, Attachment { answer, ..Attachment::default() })];
         self.send_answer(round, Output::Repeat);
+    }
+
+    pub fn handle_pace(&mut self, pace: Pace) {
+        if let Some((&round, _)) = self.rounds.iter().rfind(|(_, round)| round.reports_pace) {
+            let attachment = Attachment { pace: Some(pace), ..Attachment::default() };
+            self.outputs
+                .push(Output::Repeat(Advert { host: self.me.0, round, body: None }, attachment));
+        }
     }
 
     /// Gives the leader's own follower the packs of records that it is to send.

@@ -2,6 +2,7 @@
 
 mod carrier;
 mod effort;
+mod pace;
 mod packed;
 mod packing;
 mod survey;
@@ -14,9 +15,10 @@ use bytes::Bytes;
 
 use self::carrier::{CarrierChoice, Step};
 use self::effort::Effort;
+use self::pace::PaceWatch;
 use self::survey::{Stage, Survey};
 use self::timing::Timing;
-use super::verdict::{VerdictTracker, count_hosts};
+use super::verdict::{VerdictTracker, common_catalogue, count_hosts};
 use crate::HostId;
 use crate::attachment::{Attachment, Savings};
 use crate::catalogue::RecordPacks;
@@ -28,6 +30,8 @@ use crate::wire::{Bulletin, ChunkKey, Member, Totals, order};
 const STALL: Duration = Duration::from_secs(30);
 /// A round that is cut short after this long was too large for a network that keeps changing.
 const LONG_ROUND: Duration = Duration::from_secs(5);
+/// A smaller round is over before a slow forwarder could be found and replaced.
+const WATCHED_FROM_BYTES: u64 = 1 << 20;
 
 type Members<'a> = BTreeMap<HostId, &'a Member>;
 
@@ -55,6 +59,8 @@ pub(crate) enum Output {
 struct Running {
     hosts: BTreeMap<HostId, u32>,
     receivers: BTreeSet<HostId>,
+    /// Those that are watched. If there are any, all hosts report their pace.
+    forwarders: BTreeSet<HostId>,
     keys: Vec<ChunkKey>,
     was_reread: bool,
     /// Bytes delivered for each byte sent.
@@ -93,6 +99,9 @@ pub(crate) struct Leader {
     activity: (u64, Instant),
     timing: Timing,
     carrier: CarrierChoice,
+    pace: PaceWatch,
+    /// The host that was last told at which root the others await its first scan.
+    awaited: Option<(HostId, u64)>,
     verdicts: VerdictTracker,
     outputs: Vec<Output>,
 }
@@ -119,6 +128,8 @@ impl Leader {
             activity: (0, now),
             timing: Timing::new(now),
             carrier: CarrierChoice::default(),
+            pace: PaceWatch::default(),
+            awaited: None,
             verdicts: VerdictTracker::new(serial),
             outputs: Vec::new(),
         }
@@ -163,18 +174,24 @@ impl Leader {
                 self.timing.back_off(now);
             }
         }
+        if bytes < WATCHED_FROM_BYTES {
+            schedule.forwarders.clear();
+        }
         for (to, outline) in schedule.outlines {
             self.outputs.push(Output::Order { to, round, body: order::Body::Outline(outline) });
         }
         for (host, assignment) in schedule.assignments {
             let is_busy = !assignment.generations.is_empty() || !assignment.sends.is_empty();
             let manifest = packed.as_ref().filter(|_| is_busy).and_then(|p| p.manifest(host));
-            let attachment = Attachment { manifest, ..Attachment::default() };
+            let report_pace =
+                is_busy && !schedule.forwarders.is_empty() && self.packers.contains(&host);
+            let attachment = Attachment { manifest, report_pace, ..Attachment::default() };
             self.order(vec![host], round, Some(order::Body::Assignment(assignment)), attachment);
         }
         let running = Running {
             hosts,
             receivers: schedule.receivers,
+            forwarders: schedule.forwarders,
             keys: schedule.chunks.iter().map(|(chunk, _)| chunk.key).collect(),
             was_reread,
             gain,
@@ -224,12 +241,19 @@ impl Leader {
     pub fn step(&mut self, now: Instant, members: &Members) -> (Bulletin, Vec<Output>) {
         self.timing.observe(now, members);
         let quorum = members.values().map(|member| member.quorum).min().unwrap_or(0);
-        let is_scanned = members.values().all(|member| member.catalogue.is_some());
-        self.started |= quorum <= 1 || (count_hosts(members) >= quorum && is_scanned);
+        let has_quorum = count_hosts(members) >= quorum;
+        self.started |=
+            quorum <= 1 || (has_quorum && members.values().all(|member| member.serves()));
+        let is_watching = self.running.values().any(|round| !round.forwarders.is_empty());
+        self.pace.expire(now, members, is_watching);
         // A round lives for at least one bulletin after its orders, or hosts would drop them.
         if self.outputs.is_empty() {
             let is_leaving_group = self.choose_carrier(now, members);
-            self.close_rounds(now, members, is_leaving_group);
+            let is_held_up = self.judge_pace(now, members);
+            self.close_rounds(now, members, is_leaving_group || is_held_up);
+        }
+        if self.started || has_quorum {
+            self.invite_scanner(members);
         }
         self.advance_survey(now, members);
         if self.survey.is_none() && self.running.len() < MAX_LIVE_ROUNDS {
@@ -261,6 +285,7 @@ impl Leader {
             self.timing.deadline(),
             self.verdicts.deadline(),
             self.carrier.deadline(),
+            self.pace.deadline(),
         ]
         .into_iter()
         .flatten()
@@ -282,6 +307,43 @@ impl Leader {
             None => {}
         }
         false
+    }
+
+    /// Tells whether the rounds under way must be planned again with other forwarders.
+    fn judge_pace(&mut self, now: Instant, members: &Members) -> bool {
+        let (mut forwarders, mut receivers) = (BTreeMap::new(), BTreeSet::new());
+        for round in self.running.values().filter(|round| !round.forwarders.is_empty()) {
+            round
+                .forwarders
+                .iter()
+                .for_each(|&host| _ = forwarders.entry(host).or_insert(round.began));
+            receivers.extend(&round.receivers);
+        }
+        let is_held_up = self.pace.judge(now, members, &forwarders, &receivers);
+        self.survey.take_if(|_| is_held_up);
+        is_held_up
+    }
+
+    /// When all hosts but one have scanned and agree, asks that one to share what it has so far.
+    fn invite_scanner(&mut self, members: &Members) {
+        let (scanning, scanned): (Members, Members) = members
+            .iter()
+            .map(|(&host, &member)| (host, member))
+            .partition(|(_, member)| member.catalogue.is_none());
+        let only = scanning.first_key_value().filter(|(host, member)| {
+            scanning.len() == 1 && self.packers.contains(host) && !member.shares_scan()
+        });
+        let awaited = only.map(|(&host, _)| host).zip(common_catalogue(&scanned));
+        if std::mem::replace(&mut self.awaited, awaited) != awaited
+            && let Some((host, root)) = awaited
+        {
+            self.order(
+                vec![host],
+                0,
+                None,
+                Attachment { awaited_at: Some(root), ..Attachment::default() },
+            );
+        }
     }
 
     fn close_rounds(&mut self, now: Instant, members: &Members, cancel_all: bool) {

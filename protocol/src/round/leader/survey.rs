@@ -10,7 +10,7 @@ use crate::HostId;
 use crate::attachment::{Assessment, Attachment, Step, StepKind};
 use crate::catalogue::RecordPacks;
 use crate::round::wants::{WantLists, digest};
-use crate::schedule::{Participant, Snapshot};
+use crate::schedule::{Participant, Port, Snapshot};
 use crate::wire::{
     Advert, Call, Chunk, ChunkList, Holdings, Malformed, Offer, Remind, advert, order,
 };
@@ -18,6 +18,8 @@ use crate::wire::{
 const REMIND_AFTER: Duration = Duration::from_secs(1);
 /// A host that takes longer than this to answer misses the round.
 const SURVEY_TIMEOUT: Duration = Duration::from_secs(10);
+/// A pace from before this tells how long connections took to open.
+const WARM_UP: Duration = Duration::from_millis(150);
 
 pub(super) struct Survey {
     pub id: u64,
@@ -26,6 +28,7 @@ pub(super) struct Survey {
     /// Hosts that already receive as many rounds as they may.
     busy: BTreeSet<HostId>,
     pub awaited: BTreeSet<HostId>,
+    max_rates: BTreeMap<HostId, u64>,
     pub stage: Stage,
     pub carries_records: bool,
     /// Its offer had hosts hash their chunks again, and allowed no packs.
@@ -51,13 +54,14 @@ type Answers = BTreeMap<HostId, (Holdings, Option<Assessment>)>;
 
 impl Survey {
     fn new(id: u64, now: Instant, hosts: BTreeMap<HostId, u32>) -> Self {
-        let (busy, awaited) = Default::default();
+        let (busy, awaited, max_rates) = Default::default();
         let (stage, carries_records) = (Stage::Planning(None), false);
         Self {
             id,
             hosts,
             busy,
             awaited,
+            max_rates,
             stage,
             carries_records,
             was_reread: false,
@@ -75,12 +79,23 @@ impl Survey {
 impl Leader {
     pub fn handle_advert(
         &mut self,
+        now: Instant,
         advert: Advert,
         attachment: Attachment,
     ) -> Result<(), Malformed> {
         let (host, round) = (HostId(advert.host), advert.round);
+        if let Some(pace) = attachment.pace {
+            let is_under_way = self.running.values().any(|round| now >= round.began + WARM_UP);
+            if is_under_way
+                && self.running.get(&round).is_some_and(|round| round.hosts.contains_key(&host))
+            {
+                self.pace.note(now, host, pace);
+            }
+            return Ok(());
+        }
         let is_asked = |survey: &&mut Survey| survey.id == round && survey.awaited.contains(&host);
-        let Some(Survey { stage, awaited, .. }) = self.survey.as_mut().filter(is_asked) else {
+        let Some(Survey { stage, awaited, max_rates, .. }) = self.survey.as_mut().filter(is_asked)
+        else {
             return Ok(());
         };
         let has_answered = match (stage, advert.body) {
@@ -96,6 +111,7 @@ impl Leader {
             }
             (Stage::Holdings { answers, .. }, Some(advert::Body::Holdings(holdings))) => {
                 let assessment = attachment.assessment.filter(|_| self.packers.contains(&host));
+                max_rates.extend(attachment.max_rate.map(|rate| (host, rate)));
                 answers.insert(host, (holdings, assessment));
                 true
             }
@@ -113,7 +129,8 @@ impl Leader {
 
     pub(super) fn consider_survey(&mut self, now: Instant, members: &Members) {
         let load = |host| self.running.values().filter(|r| r.receivers.contains(host)).count();
-        let loads = members.keys().map(|host| (*host, load(host))).collect();
+        let heard = members.keys().filter(|&&host| !self.pace.is_silent(host));
+        let loads = heard.map(|host| (*host, load(host))).collect();
         let Some(busy) = self.timing.permits_round(now, members, &loads) else { return };
         let mut survey = Survey { busy, ..self.new_survey(now, members, |_| true) };
         let is_called = |host: &HostId| members[host].hungry && !survey.busy.contains(host);
@@ -161,14 +178,12 @@ impl Leader {
         members: &Members,
         admits: impl Fn(&HostId) -> bool,
     ) -> Survey {
-        let ready =
-            members.iter().filter(|(host, m)| m.catalogue.is_some() && !m.stalled && admits(host));
+        let ready = members.iter().filter(|(host, m)| {
+            m.serves() && !m.stalled && !self.pace.is_silent(**host) && admits(host)
+        });
+        let hosts = ready.map(|(&host, member)| (host, member.moves)).collect();
         self.next_round = self.next_round.wrapping_add(1);
-        Survey::new(
-            self.next_round,
-            now,
-            ready.map(|(&host, member)| (host, member.moves)).collect(),
-        )
+        Survey::new(self.next_round, now, hosts)
     }
 
     pub(super) fn advance_survey(&mut self, now: Instant, members: &Members) {
@@ -265,14 +280,22 @@ impl Leader {
             if self.carrier.avoids_group() {
                 (member.hears, member.hears_all_but) = (Vec::new(), false);
             }
-            Participant { id, member, holdings }
+            let port = Port {
+                max_rate: survey.max_rates.get(&id).copied(),
+                seen_rate: self.pace.seen_rate(id),
+                is_leaf: self.pace.is_slow(id) || !self.packers.contains(&id),
+                ..Port::default()
+            };
+            Participant { id, member, holdings, port }
         };
         Snapshot {
             round: survey.id,
             chunks: Vec::new(),
             is_partial: false,
             hosts: holdings.map(participant).collect(),
-            has_every_member: survey.hosts.len() == members.len(),
+            // A host that is still scanning may yet find a chunk.
+            has_every_member: survey.hosts.len() == members.len()
+                && members.values().all(|member| member.catalogue.is_some()),
             max_bytes: self.max_round_bytes,
         }
     }

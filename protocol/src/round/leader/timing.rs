@@ -94,7 +94,8 @@ impl Timing {
         self.deadline
     }
 
-    /// If a round should start now, the hosts that are too busy to receive in it.
+    /// If a round should start now, the hosts that are too busy to receive in it. `loads` has the
+    /// rounds that each host receives, and leaves out hosts that are not to be waited for.
     pub fn permits_round(
         &mut self,
         now: Instant,
@@ -117,7 +118,9 @@ impl Timing {
             start = start.max(self.starving_since.filter(|_| is_routed)? + wait);
         }
         let mut awake = members.clone();
-        awake.retain(|_, member| !member.stalled);
+        awake.retain(|host, member| {
+            !member.stalled && !member.shares_scan() && loads.contains_key(host)
+        });
         if common_catalogue(&awake).is_none() {
             let timeout = if self.has_begun { AGREEMENT } else { FIRST_AGREEMENT };
             start = start.max(hungry_since + timeout);
