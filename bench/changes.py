@@ -67,11 +67,17 @@ def logs(old: Path, new: Path) -> None:
         (new / f"{number}.log").write_text("".join(lines))
 
 
-def noise(_old: Path, new: Path) -> None:
-    """64 MiB that neither compress nor resemble anything."""
-    rng = random.Random(1)
-    for number in range(4):
-        (new / f"{number}.bin").write_bytes(rng.randbytes(16 << 20))
+def noise(files: int, size: int) -> Maker:
+    """New files that neither compress nor resemble anything."""
+
+    def make(_old: Path, new: Path) -> None:
+        rng = random.Random(1)
+        for number in range(files):
+            directory = new / str(number // 250)
+            directory.mkdir(exist_ok=True)
+            (directory / f"{number}.bin").write_bytes(rng.randbytes(size))
+
+    return make
 
 
 CHANGES: dict[str, Maker] = {
@@ -82,7 +88,9 @@ CHANGES: dict[str, Maker] = {
     "binary-patch": releases("scipy", "1.13.0", "1.13.1"),
     "database": database,
     "logs": logs,
-    "noise": noise,
+    "noise": noise(4, 16 << 20),
+    "large-files": noise(8, 128 << 20),
+    "small-files": noise(50_000, 1024),
 }
 
 

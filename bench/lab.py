@@ -18,6 +18,7 @@ Process = subprocess.Popen[bytes]
 Link = tuple[int, int]
 
 IS_GROUP_FRAME = "ether daddr & 01:00:00:00:00:00 == 01:00:00:00:00:00"
+SITE_LINK_RATE, SITE_ROUND_TRIP_SECONDS = "100mbit", 0.05
 
 
 def isolate() -> None:
@@ -77,6 +78,8 @@ class Lab:
     links: Sequence[Link] | None = None  # who hears whom; None is everyone
     island_size: int | None = None  # multicast stays among this many consecutive hosts
     ipv6: bool = False
+    port_rates: Mapping[int, str] | None = None  # in place of `switched`, for these hosts
+    far_hosts: int = 0  # the last hosts are at another site, behind a link that carries no multicast
 
     def __enter__(self) -> Self:
         medium = shaper(self.shared) if self.shared else "tbf rate 40gbit burst 16mb latency 30ms"
@@ -86,6 +89,8 @@ class Lab:
                   ip link add slow up type ifb""")
         if self.group_rate:
             shell(f"tc qdisc add dev slow root tbf rate {self.group_rate} burst 16kb latency 100ms")
+        if self.far_hosts:
+            self._add_far_site()
         for host in range(self.hosts):
             self._plug_in(host)
         self.apply_rules()
@@ -96,6 +101,10 @@ class Lab:
             shell(f"""ip netns pids h{host} | xargs -r kill -9 2>/dev/null || true
                       ip link del p{host}; ip netns del h{host}""")
         shell("ip link del br0; ip link del medium; ip link del slow; nft flush ruleset")
+        if self.far_hosts:
+            self._site_link.kill()
+            self._site_link.wait()
+            shell("ip link del br1; ip link del near; ip link del far")
 
     def address(self, host: int) -> str:
         return f"[fd77::{host + 1:x}]" if self.ipv6 else f"10.77.0.{host + 1}"
@@ -120,6 +129,15 @@ class Lab:
         queues = (json.loads(shell(f"tc -s -j qdisc show dev {name}")) for name in ("medium", "slow"))
         return sum(int(queue[0]["bytes"]) for queue in queues)
 
+    def sent_bytes(self, host: int) -> int:
+        """What one host has sent. It needs `switched`."""
+        return int(json.loads(shell(f"tc -n h{host} -s -j qdisc show dev eth0"))[0]["bytes"])
+
+    def site_link_bytes(self) -> int:
+        """What has crossed between the sites, both ways."""
+        queues = (json.loads(shell(f"tc -s -j qdisc show dev {name}")) for name in ("near", "far"))
+        return sum(int(queue[0]["bytes"]) for queue in queues)
+
     def crossing_bytes(self) -> int:
         """Bytes between islands. Exact only without segmentation offload, which islands turn off."""
         counter = json.loads(shell("nft -j list counter bridge lab crossing"))["nftables"][1]["counter"]
@@ -137,6 +155,8 @@ class Lab:
             apart = pairs([(a, b) for a in range(self.hosts) for b in range(a) if a // size != b // size])
             rules.append(f"iifname . oifname {apart} {IS_GROUP_FRAME} drop")
             rules.append(f"iifname . oifname {apart} counter name crossing")
+        if self.far_hosts:
+            rules.append(f"oifname {{ near, far }} {IS_GROUP_FRAME} drop")
         if not self.group:
             rules.append(f"{IS_GROUP_FRAME} drop")
         if self.loss:
@@ -145,12 +165,22 @@ class Lab:
         table = f"flush ruleset\ntable bridge lab {{\ncounter crossing {{}}\nchain forward {{\n{chain}\n}}\n}}\n"
         subprocess.run(["nft", "-f", "-"], input=table, text=True, check=True)
 
+    def _add_far_site(self) -> None:
+        shell("ip link add br1 up type bridge mcast_snooping 0")
+        for device, bridge in (("near", "br0"), ("far", "br1")):
+            shell(f"""ip tuntap add {device} mode tap; ip link set {device} master {bridge} txqueuelen 10000 up
+                      tc qdisc add dev {device} root {shaper(SITE_LINK_RATE)}""")
+        program = [sys.executable, "-B", str(Path(__file__).with_name("delay.py"))]
+        self._site_link = subprocess.Popen([*program, str(SITE_ROUND_TRIP_SECONDS / 2), "near", "far"])
+        wait_until(lambda: "state forwarding" in shell("bridge link show dev far"), 20)
+
     def _plug_in(self, host: int) -> None:
+        bridge = "br1" if host >= self.hosts - self.far_hosts else "br0"
         inside, port = f"ip -n h{host}", f"p{host}"
         divert = f"tc filter add dev {port} parent ffff:"
         address = f"fd77::{host + 1:x}/64 nodad" if self.ipv6 else f"{self.address(host)}/24 brd +"
         shell(f"""ip netns add h{host}
-                  ip link add {port} master br0 up type veth peer name eth0 netns h{host}
+                  ip link add {port} master {bridge} up type veth peer name eth0 netns h{host}
                   ip netns exec h{host} sysctl -qw net.ipv6.conf.eth0.accept_dad=0
                   {inside} link set lo up; {inside} link set eth0 up
                   {inside} address add {address} dev eth0
@@ -159,8 +189,8 @@ class Lab:
                   {divert} prio 2 u32 match u32 0 0 action mirred egress redirect dev medium""")
         if self.group_rate:
             shell(f"{divert} prio 1 protocol ip u32 match ip dst 224.0.0.0/4 action mirred egress redirect dev slow")
-        if self.switched:
-            shell(f"tc qdisc add dev {port} root {shaper(self.switched)}")
-            shell(f"tc -n h{host} qdisc add dev eth0 root {shaper(self.switched)}")
+        if rate := (self.port_rates or {}).get(host, self.switched):
+            shell(f"tc qdisc add dev {port} root {shaper(rate)}")
+            shell(f"tc -n h{host} qdisc add dev eth0 root {shaper(rate)}")
         if self.loss or self.island_size:  # the rules must see single frames
             shell(f"{inside} link set eth0 gso_max_segs 1")

@@ -116,13 +116,17 @@ def syncthing(heat: Heat) -> Timed:
 
 def libtorrent(heat: Heat) -> Timed:
     """Has a head start: a torrent of the whole set, which no host could have made."""
-    lab, dirs = heat.lab, heat.data.dirs
-    peer = ["/usr/bin/python3", "-B", str(Path(__file__).with_name("torrent.py")), str(heat.data.root / "torrent")]
-    subprocess.run([*peer, heat.data.whole], check=True)
+    return torrent_swarm(heat.lab, heat.data.dirs, heat.data.whole, heat.log)
+
+
+def torrent_swarm(lab: Lab, dirs: Sequence[Path], whole: Path, log: IO[str]) -> Timed:
+    """The folders must have one name, and a parent each."""
+    peer = ["/usr/bin/python3", "-B", str(Path(__file__).with_name("torrent.py")), str(whole.with_name("torrent"))]
+    subprocess.run([*peer, whole], check=True)
 
     def swarm() -> None:
         for host, folder in enumerate(dirs):
-            lab.start(host, *peer, folder, *map(lab.address, range(host, -1, -1)), log=heat.log)
+            lab.start(host, *peer, folder, *map(lab.address, range(host, -1, -1)), log=log)
         wait_until(lambda: all(folder.with_name("done").exists() for folder in dirs), PATIENCE)
 
     return swarm

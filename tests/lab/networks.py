@@ -57,6 +57,16 @@ class Networks(unittest.TestCase):
         self.assertGreater(self.share("quic_bytes"), 1)
         self.assertLess(self.share("sent_bytes"), 1.2)
 
+    def test_receivers_pass_data_on_without_multicast(self):
+        self.prepare(Lab(6, switched="100mbit", group=False), Workload(files=64, have=1, empty=5))
+        self.sync()
+        self.assertLess(self.lab.sent_bytes(0), 0.3 * self.data.unicast_bytes())
+
+    def test_a_change_crosses_to_a_far_site_once_without_multicast(self):
+        self.prepare(Lab(6, far_hosts=4, group=False), Workload(files=32, have=1, empty=5))
+        self.sync()
+        self.assertLess(self.lab.site_link_bytes(), 0.3 * self.data.unicast_bytes())
+
     def test_multicast_stops_mid_run(self):
         def cut():
             wait_until(lambda: self.lab.wire_bytes() > 2e6, 60)
