@@ -98,9 +98,8 @@ fn the_index_stays_whole_as_kinds_of_rows_outgrow_memory_and_shrink_again() {
                 if number >= kept {
                     model.remove(&key);
                     index.remove(key);
-                } else if !model.contains_key(&key) {
-                    index.put(key.clone(), &value);
-                    model.insert(key, value);
+                } else if model.insert(key.clone(), value.clone()).is_none() {
+                    index.put(key, &value);
                 }
             }
         }

@@ -184,7 +184,7 @@ impl PackJob {
             }
             built.extend(running.into_iter().map(join));
         });
-        let keep = |((part, _), built): (&(Part, _), Result<Option<(Part, Bytes)>, String>)| {
+        let keep = |((part, _), built): (&(Part, _), Built)| {
             let Some((answer, pack)) = built? else { return Ok(None) };
             self.workspace.built.insert(part.pack, pack);
             Ok(Some(answer))
@@ -242,14 +242,16 @@ impl PackJob {
     }
 }
 
+/// The answer to the leader, and the pack, if it saves anything.
+type Built = Result<Option<(Part, Bytes)>, String>;
+
 struct Uncompressed {
     content: Vec<u8>,
     copies: Vec<format::Copy>,
 }
 
 impl Uncompressed {
-    /// The answer to the leader, and the pack, if it saves anything.
-    fn compress(self, level: i32) -> Result<Option<(Part, Bytes)>, String> {
+    fn compress(self, level: i32) -> Built {
         let pack = format::build(&self.content, &self.copies, level)?;
         let answer = Part {
             length: pack.len() as u32,
