@@ -83,6 +83,8 @@ pub(crate) struct Catalogue {
     /// The first scan goes on. It gives records but takes none: merged into half of a folder, they
     /// could make the other half look edited, or be fetched although it is here.
     is_partial: bool,
+    stored_root: Option<u64>,
+    awaited_at: Option<u64>,
     history: History,
     peers: BTreeMap<HostId, Peer>,
     /// Records on their way from some peer, not to be asked of another.
@@ -107,10 +109,9 @@ impl Catalogue {
         self.is_partial
     }
 
-    /// Whether the first scan has shared nothing yet, and hosts at `root` have just the records that
-    /// were stored. Others would be given stored records that the scan has yet to check.
-    pub fn may_share_scan_with(&self, root: u64) -> bool {
-        self.root.is_none() && self.ids.tally(Prefix::default()).fingerprint() == root
+    /// Notes that all other hosts stand at `root`, and wait for this one's first scan.
+    pub fn note_awaited_at(&mut self, root: u64) {
+        self.awaited_at = Some(root);
     }
 
     pub fn apply_partial(&mut self, added: Vec<RecordId>, removed: Vec<RecordId>) {
@@ -122,7 +123,7 @@ impl Catalogue {
     pub fn restore(&mut self, ids: Vec<RecordId>) {
         let root = self.root;
         self.apply(ids, Vec::new());
-        self.root = root;
+        self.stored_root = std::mem::replace(&mut self.root, root);
     }
 
     /// Pairs of a record of the next change and the one that it restamps.
@@ -280,7 +281,13 @@ impl Catalogue {
         parent: Option<HostId>,
         children: &BTreeSet<HostId>,
     ) -> Vec<Output> {
-        let Some(root) = self.root else { return std::mem::take(&mut self.outputs) };
+        let Some(root) = self.root else {
+            // Hosts at any other root would be given stored records that the scan has yet to check.
+            if self.awaited_at.take_if(|root| Some(*root) == self.stored_root).is_some() {
+                self.outputs.push(Output::Pack(PackRequest::ShareScan));
+            }
+            return std::mem::take(&mut self.outputs);
+        };
         let mut pulls_since: Vec<_> = self.peers.values().filter_map(Peer::pull_since).collect();
         for (&host, peer) in &mut self.peers {
             let is_parent = Some(host) == parent;

@@ -9,7 +9,7 @@ use prost::Message;
 use super::{Action, Ending, Event, Input, Node, Task};
 use crate::attachment::{Attachment, attach, detach};
 use crate::decode_limits::check_lists;
-use crate::folder::{FolderEvent, PackEvent, PackRequest};
+use crate::folder::{FolderEvent, PackEvent};
 use crate::limits::{MAX_ADVERT_BYTES, MAX_FRAME_BYTES, MAX_HOSTS, MAX_PROBE_BYTES};
 use crate::wire::{Advert, Frame, Malformed, Order, Probe, decode, frame, order, require};
 use crate::{HostId, encode_address};
@@ -252,8 +252,8 @@ impl Node {
             return Ok(());
         }
         let attachment = Attachment::parse(attachment)?;
-        if attachment.awaited_at.is_some_and(|root| self.catalogue.may_share_scan_with(root)) {
-            self.tasks.push_back(Task::Folder(PackRequest::ShareScan));
+        if let Some(root) = attachment.awaited_at {
+            self.catalogue.note_awaited_at(root);
         }
         self.follower.handle_attachment(order.round, attachment)?;
         match order.body {
