@@ -32,6 +32,9 @@ const SILENCE: Duration = Duration::from_millis(1200);
 /// It is then left out of rounds until it is heard from, or until its link has timed out.
 const SILENCE_LASTS: Duration = Duration::from_secs(8);
 const SLOWNESS_LASTS: Duration = Duration::from_secs(120);
+/// A host is judged by its best rates in this time. One that is short of processor is slow only
+/// now and then, and planning again would not help it.
+const PEAK_LASTS: Duration = Duration::from_secs(20);
 
 type Reports = VecDeque<(Instant, Pace)>;
 
@@ -39,10 +42,27 @@ type Reports = VecDeque<(Instant, Pace)>;
 pub(super) struct PaceWatch {
     reports: BTreeMap<HostId, Reports>,
     seen_rates: BTreeMap<HostId, u64>,
+    /// Receiving and sending.
+    peaks: BTreeMap<HostId, [Peak; 2]>,
     slow_until: BTreeMap<HostId, Instant>,
     /// Each with the revision of its state when it fell silent.
     silent_until: BTreeMap<HostId, (Instant, u64)>,
     has_news: bool,
+}
+
+/// The highest rate lately.
+#[derive(Clone, Copy, Default)]
+struct Peak {
+    rate: f64,
+    until: Option<Instant>,
+}
+
+impl Peak {
+    fn note(&mut self, now: Instant, rate: f64) {
+        if rate >= self.rate || self.until.is_none_or(|until| now >= until) {
+            *self = Self { rate, until: Some(now + PEAK_LASTS) };
+        }
+    }
 }
 
 /// A host's last reports.
@@ -89,9 +109,15 @@ impl PaceWatch {
         let reports = self.reports.entry(host).or_default();
         reports.push_back((now, pace));
         reports.drain(..reports.len().saturating_sub(*REPORTS.end()));
-        let seen = self.seen_rates.entry(host).or_default();
-        let window = Window::of(reports, *REPORTS.start(), now);
-        *seen = (*seen).max(window.map_or(0, |window| window.rate(|pace| pace.sent_bytes) as u64));
+        if let Some(window) = Window::of(reports, *REPORTS.start(), now) {
+            let (received, sent) =
+                (window.rate(|pace| pace.received_bytes), window.rate(|pace| pace.sent_bytes));
+            let seen = self.seen_rates.entry(host).or_default();
+            *seen = (*seen).max(sent as u64);
+            let [receiving, sending] = self.peaks.entry(host).or_default();
+            receiving.note(now, received);
+            sending.note(now, sent);
+        }
         self.has_news = true;
     }
 
@@ -115,6 +141,7 @@ impl PaceWatch {
     pub fn expire(&mut self, now: Instant, members: &Members, is_watching: bool) {
         self.reports.retain(|host, _| is_watching && members.contains_key(host));
         self.seen_rates.retain(|host, _| members.contains_key(host));
+        self.peaks.retain(|host, _| members.contains_key(host));
         self.slow_until.retain(|host, until| now < *until && members.contains_key(host));
         self.silent_until.retain(|host, (until, revision)| {
             now < *until && members.get(host).is_some_and(|member| member.revision == *revision)
@@ -178,7 +205,9 @@ impl PaceWatch {
     }
 
     fn slowest(&self, now: Instant, receivers: &BTreeSet<HostId>) -> Option<HostId> {
-        let (windows, median) = REPORTS.into_iter().find_map(|count| {
+        // Each host that is blamed doubles the evidence that the next one takes.
+        let fewest = (REPORTS.start() << self.slow_until.len().min(3)).min(*REPORTS.end());
+        let (windows, median) = (fewest..=*REPORTS.end()).find_map(|count| {
             let trusted = self.reports.iter().filter(|(host, _)| !self.is_slow(**host));
             let windows: BTreeMap<HostId, Window> = trusted
                 .filter_map(|(&host, reports)| Some((host, Window::of(reports, count, now)?)))
@@ -190,18 +219,22 @@ impl PaceWatch {
             let &(median, seconds) = rates.get(rates.len() / 2).filter(|_| rates.len() > 1)?;
             (median * seconds >= MIN_MEDIAN_BYTES).then_some((windows, median))
         })?;
-        let received =
-            |host: &HostId| Some(windows.get(host)?.rate(|pace| pace.received_bytes) / median);
+        let best = |host: &HostId| {
+            windows
+                .get(host)
+                .and(self.peaks.get(host))
+                .map(|peaks| peaks.map(|peak| peak.rate / median))
+        };
         let blame = |(&sender, window): (&HostId, &Window)| {
             let held_up: Vec<HostId> =
                 window.backlogged().filter(|&host| !self.is_slow(host)).collect();
             let shares: Option<Vec<_>> =
-                held_up.iter().map(|host| Some((received(host)?, *host))).collect();
+                held_up.iter().map(|host| Some((best(host)?[0], *host))).collect();
             let (least, receiver) = shares?.into_iter().min_by(|a, b| a.0.total_cmp(&b.0))?;
             let piles_up = window.piling(&held_up) > PILING * median;
             let is_starved = receivers.contains(&receiver)
                 && least < if piles_up { STARVED.1 } else { STARVED.0 };
-            let is_slow = piles_up && window.rate(|pace| pace.sent_bytes) < SLOW_UPLINK * median;
+            let is_slow = piles_up && best(&sender)?[1] < SLOW_UPLINK;
             // The surest sign comes first.
             match (is_slow, is_starved) {
                 (true, _) if held_up.len() > 1 => Some((0, sender)),
