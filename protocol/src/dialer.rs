@@ -20,6 +20,9 @@ const STAGGER: Duration = Duration::from_millis(200);
 /// The pause while a host that is known to be alive has not answered. It is busy, probably with
 /// everyone else's handshakes, and more dials would only add to the load.
 const BUSY_HOST: Duration = Duration::from_secs(2);
+/// Hosts that start together all call the lowest address, which then answers late. Until a dial has
+/// failed, the pause grows by one `STAGGER` for this many addresses, up to `BUSY_HOST`.
+const ADDRESSES_PER_STAGGER: usize = 6;
 /// Followers pause this long for each member, so the cluster as a whole dials at a fixed rate.
 const STAGGER_PER_MEMBER: Duration = Duration::from_millis(100);
 const RETRY: Backoff = Backoff::new(Duration::from_millis(250), Duration::from_secs(20));
@@ -127,7 +130,7 @@ impl Dialer {
         let stagger =
             if is_leader { STAGGER } else { STAGGER_PER_MEMBER * cluster.member_count as u32 };
         let is_promising = self.candidates.values().any(|c| c.dialing && c.heard);
-        let least = if is_promising { BUSY_HOST } else { STAGGER };
+        let least = if is_promising { BUSY_HOST } else { self.pause_for_crowd() };
         let next_turn = self.last_dial.map_or(now, |last| last + stagger.max(least));
         self.alone_since = (cluster.member_count <= 1).then(|| self.alone_since.unwrap_or(now));
         let (due, _, _, address) = (self.candidates.iter())
@@ -164,6 +167,14 @@ impl Dialer {
 
     pub fn deadline(&self) -> Option<Instant> {
         self.deadline
+    }
+
+    fn pause_for_crowd(&self) -> Duration {
+        if self.candidates.values().any(|candidate| candidate.failures > 0) {
+            return STAGGER;
+        }
+        let staggers = (self.candidates.len() / ADDRESSES_PER_STAGGER).max(1);
+        BUSY_HOST.min(STAGGER * staggers as u32)
     }
 
     fn candidate(&mut self, address: SocketAddr) -> Option<&mut Candidate> {
@@ -214,6 +225,19 @@ mod tests {
         assert_eq!(dialer.step(later, &alone), Some(address(3)));
         assert_eq!(dialer.step(later, &alone), None);
         assert_eq!(dialer.deadline(), Some(later + BUSY_HOST));
+    }
+
+    #[test]
+    fn a_crowd_waits_longer_for_the_lowest_address_until_a_dial_has_failed() {
+        let (mut dialer, now) = (Dialer::default(), Instant::now());
+        let alone = situation(9, &|_| false);
+        dialer.configure(&Vec::from_iter((1..=64).map(address)));
+        assert_eq!(dialer.step(now, &alone), Some(address(1)));
+        assert_eq!(dialer.step(now + STAGGER, &alone), None);
+        assert_eq!(dialer.deadline(), Some(now + BUSY_HOST));
+
+        dialer.dialed(now + STAGGER, address(1), None);
+        assert_eq!(dialer.step(now + STAGGER, &alone), Some(address(2)));
     }
 
     #[test]

@@ -16,6 +16,9 @@ use crate::limits::MAX_BACKLOGS;
 /// Rates are taken over the fewest reports in this range in which the median host got so many bytes.
 /// Less says more of timing than of rates.
 const REPORTS: RangeInclusive<usize> = 3..=16;
+/// Of many hosts, some always look slow for a moment. So the least number of reports is asked once
+/// for this many receivers.
+const RECEIVERS_PER_LEAST_SPAN: usize = 8;
 const MIN_MEDIAN_BYTES: f64 = 384e3;
 const MIN_SPAN: Duration = Duration::from_millis(400);
 /// A host's rate is unknown once it has missed a report.
@@ -206,7 +209,8 @@ impl PaceWatch {
 
     fn slowest(&self, now: Instant, receivers: &BTreeSet<HostId>) -> Option<HostId> {
         // Each host that is blamed doubles the evidence that the next one takes.
-        let fewest = (REPORTS.start() << self.slow_until.len().min(3)).min(*REPORTS.end());
+        let least = REPORTS.start() * receivers.len().div_ceil(RECEIVERS_PER_LEAST_SPAN).max(1);
+        let fewest = (least << self.slow_until.len().min(3)).min(*REPORTS.end());
         let (windows, median) = (fewest..=*REPORTS.end()).find_map(|count| {
             let trusted = self.reports.iter().filter(|(host, _)| !self.is_slow(**host));
             let windows: BTreeMap<HostId, Window> = trusted
