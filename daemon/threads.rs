@@ -16,12 +16,26 @@ pub fn spawn(name: &str, work: impl FnOnce() + Send + 'static) {
     }
 }
 
-/// Runs `work`, and the threads that it starts, at a lower priority, so that hashing a large folder
-/// does not delay handshakes and heartbeats. Only Linux gives threads priorities of their own.
+/// How far a thread gives way to the network's, which keep connections and the group alive.
+#[derive(Clone, Copy)]
+pub enum Priority {
+    /// Coding rows. It gets about a third of their share.
+    Low = 5,
+    /// Hashing a whole folder.
+    Lowest = 12,
+}
+
+/// Applies to this thread and to those that it starts. Only Linux gives threads priorities of their own.
+pub fn lower_priority(priority: Priority) {
+    if cfg!(target_os = "linux") {
+        rustix::process::nice(priority as i32).ok();
+    }
+}
+
+/// Runs `work` at the lowest priority, so that it does not delay handshakes and heartbeats.
 pub fn yielding_to_network<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     let lowered = || {
-        #[cfg(target_os = "linux")]
-        rustix::process::nice(12).ok();
+        lower_priority(Priority::Lowest);
         work()
     };
     std::thread::scope(|scope| scope.spawn(lowered).join())

@@ -21,7 +21,7 @@ use crate::host::{Host, interruption};
 use crate::key::{Deriver, KeyFile, TimeLimit};
 use crate::progress::{self, Display, Progress};
 use crate::report::Report;
-use crate::status::{Narrator, Status};
+use crate::status::{NARRATION_INTERVAL, Narrator, Status};
 use crate::terminal::{print, print_json};
 use crate::text::escaped;
 use crate::units;
@@ -150,6 +150,7 @@ async fn converge(
     let mut display = Display::default();
     let mut refresh = tokio::time::interval(progress::REFRESH);
     let mut last_change = (Default::default(), start);
+    let mut next_narration = start;
     loop {
         tokio::select! {
             outcome = host.engine.run() => return conclude(outcome, &host.engine.state()),
@@ -163,8 +164,9 @@ async fn converge(
         }
         let timeout = (time_limit.has_run_out(last_change.1))
             .then(|| timed_out(args.nodes, start.elapsed(), &network, &progress));
-        if let Some(narrator) = narrator {
+        if let Some(narrator) = narrator.as_mut().filter(|_| Instant::now() >= next_narration) {
             narrator.tell(Instant::now(), &Status::of(&network, &folder));
+            next_narration = Instant::now() + NARRATION_INTERVAL;
         }
         if args.supervised {
             let heartbeat = Heartbeat { address: network.me.control_address(), progress };

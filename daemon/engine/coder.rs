@@ -16,6 +16,7 @@ use super::coder_loop::{Action, CoderLoop, Limits};
 use super::key_transport::Listener;
 use crate::group::GroupCarrier;
 use crate::net::streams::Streams;
+use crate::threads::{self, Priority};
 
 /// Bytes of rows that may wait in the group carrier, and for each QUIC stream.
 const GROUP_CREDIT: usize = 512 << 10;
@@ -86,7 +87,10 @@ impl Unstarted {
         let limits = Limits { group_credit: GROUP_CREDIT, direct_credit: DIRECT_CREDIT, max_rate };
         let machine = CoderLoop::new(source, limits, Instant::now());
         let worker = Worker { coder: self.coder, outlets };
-        crate::threads::spawn("coder", move || worker.run(machine, &self.inbox));
+        threads::spawn("coder", move || {
+            threads::lower_priority(Priority::Low);
+            worker.run(machine, &self.inbox)
+        });
     }
 }
 

@@ -25,6 +25,10 @@ const SOCKET_BUFFER_BYTES: usize = 4 << 20;
 const WINDOW_BYTES: u32 = 4 << 20;
 /// Four times quinn's, which spares a change two round trips of slow start.
 const INITIAL_DATA_WINDOW_BYTES: u64 = 48 << 10;
+/// Rows are acknowledged after this many packets or this time, and not after every second packet.
+/// An acknowledgement takes the same way through the kernel as a full datagram.
+const PACKETS_PER_ACK: u32 = 16;
+const MAX_ACK_DELAY: Duration = Duration::from_millis(4);
 /// All that a peer may send before it has proved its membership.
 const UNPROVEN_WINDOW_BYTES: u32 = 4 << 10;
 /// What is buffered for one caller whose handshake has yet to begin.
@@ -229,6 +233,9 @@ fn transport(purpose: Purpose) -> quinn::TransportConfig {
         let mut cubic = quinn::congestion::CubicConfig::default();
         cubic.initial_window(INITIAL_DATA_WINDOW_BYTES);
         transport.congestion_controller_factory(Arc::new(cubic));
+        let mut acks = quinn::AckFrequencyConfig::default();
+        acks.ack_eliciting_threshold(PACKETS_PER_ACK.into()).max_ack_delay(Some(MAX_ACK_DELAY));
+        transport.ack_frequency_config(Some(acks));
     }
     transport
 }

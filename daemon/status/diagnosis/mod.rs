@@ -3,6 +3,8 @@
 #[cfg(test)]
 pub(super) mod tests;
 
+use std::collections::BTreeSet;
+
 use indicatif::DecimalBytes;
 use potluck_protocol::membership::Rejection;
 use potluck_protocol::wire::{Card, Member, Transport};
@@ -109,17 +111,16 @@ fn unresolved_peers(network: &NetworkState) -> Option<Diagnosis> {
 
 fn silent_peers(network: &NetworkState) -> Option<Diagnosis> {
     let named = &network.named_peers;
-    let is_at = |peer: &NamedPeer, card: &Card| {
-        card.control_address().is_some_and(|address| peer.addresses.contains(&address))
-    };
     let listen = network.me.control_address()?;
     let is_this_host = |peer: &NamedPeer| {
         let has_the_port = peer.addresses.iter().any(|address| address.port() == listen.port());
-        is_at(peer, &network.me) || (listen.ip().is_unspecified() && peer.is_local && has_the_port)
+        peer.addresses.contains(&listen)
+            || (listen.ip().is_unspecified() && peer.is_local && has_the_port)
     };
+    let present: BTreeSet<_> = others(network).filter_map(Card::control_address).collect();
     let has_answered = |peer: &NamedPeer| {
-        others(network).any(|card| is_at(peer, card))
-            || peer.addresses.iter().any(|address| network.rejections.contains_key(address))
+        (peer.addresses.iter())
+            .any(|at| present.contains(at) || network.rejections.contains_key(at))
     };
     let silent = (named.iter())
         .filter(|peer| lookup_error(peer).is_none() && !is_this_host(peer) && !has_answered(peer));
@@ -131,7 +132,8 @@ fn silent_peers(network: &NetworkState) -> Option<Diagnosis> {
         })
         .unzip();
     // A host with several addresses, or behind NAT, is in the roster under only one.
-    let has_unnamed = others(network).any(|card| !named.iter().any(|peer| is_at(peer, card)));
+    let listed = named.iter().flat_map(|peer| &peer.addresses).copied().collect();
+    let has_unnamed = !present.is_subset(&listed);
     let unless = if has_unnamed { ", unless it is here under another address" } else { "" };
     about(Kind::SilentPeer, hosts, |_| {
         format!(
