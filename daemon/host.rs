@@ -6,7 +6,7 @@ use potluck_store::{Options, Store};
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::control;
-use crate::engine::{Engine, Role, Settings, Sockets};
+use crate::engine::{Engine, Mode, Settings, Sockets};
 use crate::failure::Failure;
 use crate::folder::Folder;
 use crate::key::LedgerWriter;
@@ -26,16 +26,18 @@ impl Host {
         dir: &Path,
         options: Options,
         configure: impl FnOnce(&mut Store),
+        syncs_metadata: bool,
         settings: &Settings,
-        role: Role,
+        mode: Mode,
     ) -> Result<Self, Failure> {
         let sockets = Sockets::bind(settings).map_err(Failure::usage)?;
         let ledger = LedgerWriter::start(dir);
         let (folder, sources) =
-            Folder::start(dir, options, configure, sockets.inputs()).map_err(Failure::usage)?;
+            Folder::start(dir, options, configure, syncs_metadata, sockets.inputs())
+                .map_err(Failure::usage)?;
         let handle = folder.clone();
         let requests = move |request| handle.request(request);
-        let engine = Engine::start(settings, role, sockets, requests, sources);
+        let engine = Engine::start(settings, mode, sockets, requests, sources);
         let mut engine = engine.map_err(Failure::usage)?;
         engine.keep_ledger(ledger.clone());
         let monitor = Monitor { network: engine.observer(), folder: folder.clone() };

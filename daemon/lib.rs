@@ -5,10 +5,12 @@
 pub mod commands;
 mod config;
 mod control;
+mod draft;
 mod engine;
 pub mod failure;
 pub mod folder;
 mod group;
+mod hook;
 mod host;
 mod http;
 mod key;

@@ -25,6 +25,7 @@ const EXAMPLES: &[(&str, &[&str])] = &[
         "sync",
         &[
             "potluck sync data --nodes 3 --secret-file cluster.secret",
+            "potluck sync data --dry-run --secret-file cluster.secret",
             "potluck sync data --nodes 2 --config potluck.toml --peer db2 --timeout 10m",
         ],
     ),
@@ -33,9 +34,13 @@ const EXAMPLES: &[(&str, &[&str])] = &[
         &[
             "potluck run data --secret-file cluster.secret --peer db2 --max-rate 100mbit",
             "potluck run data --config potluck.toml --http 127.0.0.1:8400",
+            "potluck run site --config potluck.toml --role mirror --on-change 'nginx -s reload'",
         ],
     ),
     ("status", &["potluck status data", "potluck status data --check --peers 2"]),
+    ("publish", &["potluck publish site v42 --from build --nodes 20", "potluck publish site v41"]),
+    ("wait", &["potluck wait data --nodes 3 --timeout 2m"]),
+    ("override", &["potluck override site"]),
     ("scrub", &["potluck scrub data"]),
     (
         "trash",

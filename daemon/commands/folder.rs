@@ -6,6 +6,8 @@ use std::time::Duration;
 use potluck_store::{Options, Store};
 
 use crate::folder::store_options;
+use crate::hook::Hook;
+use crate::status::Role;
 use crate::units::{parse_duration, parse_size};
 
 #[derive(clap::Args)]
@@ -21,6 +23,19 @@ pub struct FolderArgs {
     /// Hold deletes for `potluck deletes` once over this share of the files is gone; 100 never holds
     #[arg(long, value_name = "PERCENT", default_value = "50", value_parser = parse_percent)]
     hold_deletes: u8,
+    /// Which way changes flow here [default: the folder's last role, or peer]
+    #[arg(long, value_enum)]
+    role: Option<Role>,
+    /// Run this with `sh -c` in the folder when changes have arrived. It gets their paths on
+    /// standard input, each ended by a NUL
+    #[arg(long, value_name = "COMMAND", value_parser = parse_command)]
+    on_change: Option<String>,
+    /// Also sync owners and groups, by name and else by number
+    #[arg(long)]
+    owners: bool,
+    /// Also sync extended attributes and ACLs, but not security.*
+    #[arg(long)]
+    xattrs: bool,
 }
 
 impl FolderArgs {
@@ -32,7 +47,25 @@ impl FolderArgs {
     pub fn configure(&self, store: &mut Store) {
         store.hold_deletes_above(self.hold_deletes);
         store.set_max_trash(self.max_trash);
+        self.role.into_iter().for_each(|role| store.set_role(role.into()));
+        store.sync_metadata(self.owners, self.xattrs);
+        if self.on_change.is_some() {
+            store.keep_journal();
+        }
     }
+
+    pub fn syncs_metadata(&self) -> bool {
+        self.owners || self.xattrs
+    }
+
+    pub fn hook(&self) -> Option<Hook> {
+        self.on_change.clone().map(|command| Hook { command, dir: self.dir.clone() })
+    }
+}
+
+fn parse_command(text: &str) -> Result<String, String> {
+    let is_command = !text.trim().is_empty() && !text.contains('\0');
+    is_command.then(|| text.into()).ok_or("write a shell command, such as 'nginx -s reload'".into())
 }
 
 fn parse_percent(text: &str) -> Result<u8, String> {

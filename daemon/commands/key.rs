@@ -12,7 +12,7 @@ use serde::Serialize;
 
 use super::network::NetworkArgs;
 use super::sync::parse_nodes;
-use crate::engine::{Engine, Role, Sockets};
+use crate::engine::{Engine, Mode, Sockets};
 use crate::failure::Failure;
 use crate::host::interruption;
 use crate::key::{self, PadFolder, TimeLimit};
@@ -81,8 +81,8 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         )));
     }
     let sockets = Sockets::bind(&settings).map_err(Failure::usage)?;
-    let role = Role { quorum: None, watching: false };
-    let mut engine = Engine::start(&settings, role, sockets, drop, [NoChunks, NoChunks])
+    let mode = Mode::default();
+    let mut engine = Engine::start(&settings, mode, sockets, drop, [NoChunks, NoChunks])
         .map_err(Failure::usage)?;
     tokio::spawn(narrate_network(engine.observer()));
 

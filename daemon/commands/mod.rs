@@ -1,20 +1,24 @@
 //! The command line.
 
 mod demo;
+mod dry_run;
 mod examples;
 mod folder;
 mod key;
 mod manual;
+mod metadata_guard;
 mod network;
 mod outcome;
 mod pads;
 mod plan;
+mod publish;
 mod run;
 mod secret;
 mod status;
 mod sync;
 mod upkeep;
 mod verify;
+mod wait;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
@@ -47,8 +51,14 @@ enum Command {
     Run(run::Args),
     /// Show a running daemon's peers, leader, what is missing, conflicts and errors
     Status(status::Args),
+    /// Make a build the current release on every host, or go back to a kept one
+    Publish(publish::Args),
+    /// Wait until N hosts hold every change made here
+    Wait(wait::Args),
+    /// On a source, undo the changes of other hosts that it disagrees with
+    Override(upkeep::DirArgs),
     /// Reread every file, and repair silent damage from other hosts
-    Scrub(upkeep::ScrubArgs),
+    Scrub(upkeep::DirArgs),
     /// List or restore what syncing replaced or deleted
     Trash(upkeep::TrashArgs),
     /// Decide on a mass delete that is being held
@@ -94,6 +104,9 @@ impl Cli {
             Command::Sync(args) => block_on(sync::run(args)),
             Command::Run(args) => block_on(run::run(args)),
             Command::Status(args) => status::run(args),
+            Command::Publish(args) => publish::run(args),
+            Command::Wait(args) => wait::run(args),
+            Command::Override(args) => upkeep::override_disputes(args),
             Command::Scrub(args) => upkeep::scrub(args),
             Command::Trash(args) => upkeep::trash(args),
             Command::Deletes(args) => upkeep::deletes(args),

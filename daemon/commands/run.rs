@@ -7,8 +7,10 @@ use anyhow::anyhow;
 use potluck_store::Store;
 
 use super::folder::FolderArgs;
+use super::metadata_guard::guard;
 use super::network::NetworkArgs;
-use crate::engine::Role;
+use super::outcome::conclude;
+use crate::engine::Mode;
 use crate::failure::Failure;
 use crate::host::{Host, interruption};
 use crate::http;
@@ -38,13 +40,19 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let (interrupted, settings) = (interruption()?, args.network.settings()?);
     let server = args.http.map(http::Server::bind).transpose().map_err(Failure::usage)?;
     let watcher = Watcher::start(&args.folder.dir);
-    let role = Role { quorum: None, watching: server.is_some() };
+    let mode = Mode { watching: server.is_some(), ..Mode::default() };
     let configure = |store: &mut Store| {
         args.folder.configure(store);
         store.observe_scans(watcher.observer());
     };
-    let mut host =
-        Host::start(&args.folder.dir, args.folder.options(), configure, &settings, role)?;
+    let mut host = Host::start(
+        &args.folder.dir,
+        args.folder.options(),
+        configure,
+        args.folder.syncs_metadata(),
+        &settings,
+        mode,
+    )?;
     tracing::info!("syncing {} as {}", args.folder.dir.display(), settings.name);
     if let Some(server) = server {
         tracing::info!("the status page is at http://{}/", server.address);
@@ -52,13 +60,22 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     }
     tokio::spawn(watcher.run(host.folder.clone(), args.rescan));
     tokio::spawn(narrate(host.monitor.clone(), args.json));
+    let (hook, monitor) = (args.folder.hook(), host.monitor.clone());
+    let run_hook = async {
+        hook?.follow(&monitor.folder).await;
+        Some(())
+    };
     let result = tokio::select! {
-        outcome = host.engine.run() => super::outcome::conclude(outcome, &host.engine.state()),
+        outcome = host.engine.run() => {
+            conclude(outcome, &host.engine.state()).map_err(|why| Failure::failed(anyhow!(why)))
+        }
+        refusal = guard(monitor.clone(), None) => Err(refusal),
+        Some(()) = run_hook => Err(Failure::failed(anyhow!("the folder's thread has stopped"))),
         () = interrupted => Ok(()),
     };
     host.stop().await;
     tracing::info!("stopped");
-    result.map_err(|why| Failure::failed(anyhow!(why)))
+    result
 }
 
 fn parse_http_address(text: &str) -> Result<SocketAddr, String> {
@@ -73,12 +90,19 @@ async fn narrate(monitor: Monitor, as_json: bool) {
     while let Some(status) = monitor.status().await {
         let has_news = narrator.tell(Instant::now(), &status);
         let received = status.in_sync.then_some(status.received_bytes);
-        let gist = Some((status.leader.clone(), status.peers.len(), status.scanning, received));
+        let gist = Some((
+            status.leader.clone(),
+            status.peers.len(),
+            status.scanning,
+            received,
+            status.release.clone(),
+        ));
         let has_changed = gist != last_gist;
         if has_changed && !status.scanning {
             tracing::info!(
                 peers = status.peers.len(),
                 leader = status.leader.as_deref(),
+                release = status.release.as_deref(),
                 files = status.files,
                 missing_bytes = status.missing_bytes,
                 saved_bytes = status.unicast_bytes.saturating_sub(status.planned_bytes),

@@ -8,7 +8,7 @@ use indicatif::DecimalBytes;
 use crate::control;
 use crate::failure::Failure;
 use crate::folder::STATE_FOLDER;
-use crate::status::Status;
+use crate::status::{Role, Status};
 use crate::terminal::{print, print_json};
 use crate::text::{escaped, files};
 
@@ -31,10 +31,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
     // A health check may run before the daemon has made its state, and Docker reserves exit code 2.
     let is_too_early = args.check && !args.dir.join(STATE_FOLDER).exists();
     let status = if is_too_early { None } else { control::status(&args.dir)? };
-    let status = status.ok_or_else(|| {
-        let dir = args.dir.display();
-        Failure::failed(anyhow!("no daemon is syncing {dir}. Start one with `potluck run {dir}`"))
-    })?;
+    let status = status.ok_or_else(|| control::no_daemon(&args.dir))?;
     if args.json {
         print_json(&status)?;
     }
@@ -65,6 +62,12 @@ fn describe(status: &Status) -> String {
             DecimalBytes(status.received_bytes)
         ),
     ];
+    if let Some(release) = &status.release {
+        lines.insert(1, format!("Release  {release}"));
+    }
+    if status.role != Role::Peer {
+        lines.insert(1, format!("Role     {}", status.role.name()));
+    }
     if status.unicast_bytes > 0 {
         lines.push(format!(
             "Cluster  {} planned, where unicast would send {}",
@@ -80,11 +83,16 @@ fn describe(status: &Status) -> String {
     }
     let peers = status.peers.iter().map(|peer| {
         let address = peer.address.map(|address| address.to_string()).unwrap_or_default();
-        format!("{:<20} {address:<22} {}", peer.name, peer.carrier)
+        let role = peer.role.filter(|role| *role != Role::Peer).map_or("", Role::name);
+        let release = peer.release.as_deref().unwrap_or_default();
+        format!("{:<20} {address:<22} {:<5} {role:<6} {release}", peer.name, peer.carrier)
+            .trim_end()
+            .to_owned()
     });
     let sections = [
         ("Peers", &peers.collect()),
         ("Conflicts", &status.conflicts),
+        ("Paths on which other hosts disagree", &status.disagreeing_paths),
         ("Errors", &status.errors),
         ("Diagnosis", &status.advice().cloned().collect()),
         ("Notices", &status.notices),

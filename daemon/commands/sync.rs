@@ -9,14 +9,17 @@ use anyhow::anyhow;
 use indicatif::DecimalBytes;
 use potluck_protocol::key::DERIVED_KEY_BYTES;
 use potluck_protocol::limits::MAX_HOSTS;
+use potluck_store::Store;
 use serde::{Deserialize, Serialize};
 
 use super::folder::FolderArgs;
+use super::metadata_guard::guard;
 use super::network::NetworkArgs;
 use super::outcome::conclude;
-use crate::engine::{NetworkState, Role};
+use crate::engine::{Mode, NetworkState};
 use crate::failure::Failure;
 use crate::folder::{FolderState, expire_trash};
+use crate::hook::is_settled;
 use crate::host::{Host, interruption};
 use crate::key::{Deriver, KeyFile, TimeLimit};
 use crate::progress::{self, Display, Progress};
@@ -27,14 +30,18 @@ use crate::text::escaped;
 use crate::units;
 
 const ERRORS_SHOWN: usize = 10;
+const INTERRUPTED: &str = "interrupted; run it again to resume";
 
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
     folder: FolderArgs,
-    /// How many hosts take part, this one included
-    #[arg(long, value_name = "N", value_parser = parse_nodes)]
-    nodes: u32,
+    /// How many hosts take part, this one included [default with --dry-run: 2]
+    #[arg(long, value_name = "N", value_parser = parse_nodes, required_unless_present = "dry_run")]
+    nodes: Option<u32>,
+    /// List what would be made, replaced and deleted here, and change no file on any host
+    #[arg(long, conflicts_with = "derive_key")]
+    dry_run: bool,
     /// Give up after this long, such as 90 or 10m [default: after 5 minutes without progress]
     #[arg(long, value_name = "SECONDS", value_parser = units::parse_duration)]
     timeout: Option<Duration>,
@@ -51,6 +58,12 @@ pub struct Args {
     supervised: bool,
     #[command(flatten)]
     network: NetworkArgs,
+}
+
+impl Args {
+    fn nodes(&self) -> u32 {
+        self.nodes.unwrap_or(2)
+    }
 }
 
 /// A line of `--supervised` progress.
@@ -71,24 +84,43 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let time_limit = TimeLimit { start, timeout: args.timeout };
     let key_file = args.derive_key.as_ref().map(|path| KeyFile::create(path, &args.folder.dir));
     let key_file = key_file.transpose().map_err(Failure::usage)?;
-    let role = Role { quorum: Some(args.nodes), watching: false };
+    let mode = Mode { quorum: Some(args.nodes()), watching: false, is_dry_run: args.dry_run };
     let settings = args.network.settings()?;
-    let configure = |store: &mut _| args.folder.configure(store);
-    let mut host =
-        Host::start(&args.folder.dir, args.folder.options(), configure, &settings, role)?;
+    let configure = |store: &mut Store| {
+        if args.dry_run {
+            store.begin_dry_run();
+        }
+        args.folder.configure(store);
+    };
+    let mut host = Host::start(
+        &args.folder.dir,
+        args.folder.options(),
+        configure,
+        args.folder.syncs_metadata(),
+        &settings,
+        mode,
+    )?;
     let deriver = key_file.map(Deriver::new);
     // The demo's hosts share a terminal, so only the first logs diagnoses.
     let mut narrator = (!args.supervised || settings.peers.is_empty()).then(Narrator::default);
+    let refusal = guard(host.monitor.clone(), mode.quorum);
     let result = tokio::select! {
         result = converge(&mut host, &args, time_limit, &mut narrator) => result,
-        () = &mut interrupted => Err("interrupted; run it again to resume".into()),
+        refusal = refusal => {
+            host.stop().await;
+            return Err(refusal);
+        }
+        () = &mut interrupted => Err(INTERRUPTED.into()),
     };
+    if args.dry_run {
+        return super::dry_run::conclude(host, result, args.json).await;
+    }
     // The report needs the full roster, and hosts begin to leave while a key is derived.
-    let NetworkState { view, savings, .. } = host.engine.state();
+    let NetworkState { view, savings, reports, .. } = host.engine.state();
     let derived = match deriver.filter(|_| result.is_ok()) {
         Some(deriver) => Some(tokio::select! {
-            derived = deriver.derive(&mut host, args.nodes as usize, time_limit) => derived,
-            () = interrupted => Err(anyhow!("interrupted")),
+            derived = deriver.derive(&mut host, args.nodes() as usize, time_limit) => derived,
+            () = &mut interrupted => Err(anyhow!("interrupted")),
         }),
         None => None,
     };
@@ -97,8 +129,20 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     if result.is_ok() {
         host.folder.with(expire_trash).await;
     }
+    let was_interrupted = result.as_ref().is_err_and(|why| why == INTERRUPTED)
+        || derived.as_ref().is_some_and(Result::is_err);
+    let hook = args.folder.hook().filter(|_| is_settled(&folder) && !was_interrupted);
+    let mut hooked = Ok(());
+    if let Some(hook) = hook {
+        // Other hosts must not wait for the command.
+        host.engine.close().await;
+        hooked = tokio::select! {
+            hooked = hook.catch_up(&host.folder) => hooked,
+            () = interrupted => Err(INTERRUPTED.into()),
+        };
+    }
     host.stop().await;
-    let network = NetworkState { view, savings, ..host.engine.state() };
+    let network = NetworkState { view, savings, reports, ..host.engine.state() };
     let report = Report {
         verified: result.is_ok(),
         transport: args.network.transport.name().into(),
@@ -136,6 +180,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
     let causes = status.errors.iter().take(ERRORS_SHOWN).chain(status.advice().take(ERRORS_SHOWN));
     let causes = causes.map(|cause| format!("\n  {}", escaped(cause)));
     result.map_err(|why| Failure::failed(anyhow!("{why}{}", causes.collect::<String>())))?;
+    hooked.map_err(|why| Failure::failed(anyhow!("the folder is synced, but {why}")))?;
     let no_key = |why: anyhow::Error| why.context("the folder is synced, but no key was written");
     derived.transpose().map(drop).map_err(|why| Failure::failed(no_key(why)))
 }
@@ -157,13 +202,16 @@ async fn converge(
             _ = refresh.tick() => {}
         }
         let (network, folder) = (host.engine.state(), host.folder.state());
-        let progress = describe(args.nodes, &network, &folder);
+        if network.has_previewed {
+            return Ok(());
+        }
+        let progress = describe(args.nodes(), &network, &folder);
         let signs = (progress.clone(), folder.hashed_bytes, network.view.totals.rounds);
         if signs != last_change.0 {
             last_change = (signs, Instant::now());
         }
         let timeout = (time_limit.has_run_out(last_change.1))
-            .then(|| timed_out(args.nodes, start.elapsed(), &network, &progress));
+            .then(|| timed_out(args.nodes(), start.elapsed(), &network, &progress));
         if let Some(narrator) = narrator.as_mut().filter(|_| Instant::now() >= next_narration) {
             narrator.tell(Instant::now(), &Status::of(&network, &folder));
             next_narration = Instant::now() + NARRATION_INTERVAL;
@@ -183,10 +231,10 @@ fn describe(nodes: u32, network: &NetworkState, folder: &FolderState) -> Progres
     let (present, done_bytes) = (network.view.roster.len(), folder.received_bytes);
     let missing = folder.status.as_ref().map_or(0, |status| status.missing_bytes);
     let activity = match folder.status {
-        None => "Scanning".into(),
-        Some(_) if present < nodes as usize => format!("Waiting for hosts ({present} of {nodes})"),
+        None if !folder.syncs_metadata || present >= nodes as usize => "Scanning".into(),
+        _ if present < nodes as usize => format!("Waiting for hosts ({present} of {nodes})"),
         Some(_) if missing > 0 => "Receiving".into(),
-        Some(_) => "Waiting for other hosts to finish".into(),
+        _ => "Waiting for other hosts to finish".into(),
     };
     Progress { activity, done_bytes, total_bytes: done_bytes + missing }
 }

@@ -1,4 +1,4 @@
-//! `potluck scrub`, `trash` and `deletes`. They work with or without a running daemon.
+//! `potluck scrub`, `trash`, `deletes` and `override`. They work with or without a running daemon.
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -17,7 +17,7 @@ const REPAIR_PATIENCE: Duration = Duration::from_secs(20);
 const REPAIR_POLL: Duration = Duration::from_millis(100);
 
 #[derive(clap::Args)]
-pub struct ScrubArgs {
+pub struct DirArgs {
     /// The folder
     dir: PathBuf,
 }
@@ -57,13 +57,13 @@ pub struct DeletesArgs {
 
 #[derive(clap::Subcommand)]
 enum DeletesAction {
-    /// Delete the vanished files on every host
+    /// Delete the vanished files on every host. On a mirror, move its stray files to the trash
     Confirm,
     /// Fetch the vanished files back from other hosts
     Undo,
 }
 
-pub fn scrub(ScrubArgs { dir }: ScrubArgs) -> Result<(), Failure> {
+pub fn scrub(DirArgs { dir }: DirArgs) -> Result<(), Failure> {
     let answer = control::run(&dir, AdminCommand::Scrub)?;
     print(&describe(&answer, ""))?;
     match answer {
@@ -93,9 +93,14 @@ pub fn deletes(DeletesArgs { dir, action }: DeletesArgs) -> Result<(), Failure> 
     print(&describe(&control::run(&dir, command)?, counted))
 }
 
+pub fn override_disputes(DirArgs { dir }: DirArgs) -> Result<(), Failure> {
+    print(&describe(&control::run(&dir, AdminCommand::Override)?, "Paths overridden"))
+}
+
 fn describe(answer: &Answer, counted: &str) -> String {
     let lines: Vec<String> = match answer {
         Answer::Count(count) => vec![format!("{counted}: {count}")],
+        Answer::Published(_) => Vec::new(),
         Answer::Trash(items) => (items.iter())
             .map(|item| {
                 let when = humantime::format_rfc3339_seconds(item.trashed_at);

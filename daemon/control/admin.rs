@@ -18,6 +18,16 @@ pub enum AdminCommand {
     },
     ConfirmDeletes,
     UndoDeletes,
+    Override,
+    CheckRelease {
+        name: OsString,
+        is_new: bool,
+    },
+    Publish {
+        name: OsString,
+        draft: Option<u64>,
+        keep: usize,
+    },
 }
 
 #[derive(Serialize, Deserialize)]
@@ -25,6 +35,15 @@ pub enum Answer {
     Scrubbed(Scrubbed),
     Trash(Vec<Trashed>),
     Count(u64),
+    Published(Published),
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Published {
+    pub files: u64,
+    pub bytes: u64,
+    pub ignored: u64,
+    pub pruned: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -51,7 +70,10 @@ pub struct Refusal {
 
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
-        let is_bad_input = matches!(error, Error::OutsideFolder { .. } | Error::NotInTrash { .. });
+        let is_bad_input = matches!(
+            error,
+            Error::OutsideFolder { .. } | Error::NotInTrash { .. } | Error::Refused { .. }
+        );
         Self { message: error.to_string(), is_bad_input }
     }
 }
@@ -59,7 +81,7 @@ impl From<Error> for Refusal {
 impl AdminCommand {
     /// Whether it relies on an index that a scan has brought up to date.
     pub fn needs_whole_scan(&self) -> bool {
-        !matches!(self, Self::ListTrash | Self::EmptyTrash { .. })
+        !matches!(self, Self::ListTrash | Self::EmptyTrash { .. } | Self::CheckRelease { .. })
     }
 
     /// Does a bounded share of the work, so that syncing goes on meanwhile. `None` asks for more.
@@ -85,6 +107,20 @@ impl AdminCommand {
             Self::EmptyTrash { older_than } => Answer::Count(store.empty_trash(*older_than, now)?),
             Self::ConfirmDeletes => Answer::Count(store.confirm_deletes(now)?),
             Self::UndoDeletes => Answer::Count(store.undo_deletes(now)?),
+            Self::Override => Answer::Count(store.override_disputes(now)?),
+            Self::CheckRelease { name, is_new } => {
+                store.check_release(name, *is_new).map(|()| Answer::Count(0))?
+            }
+            Self::Publish { name, draft, keep } => {
+                let done = store.publish(name, *draft, *keep, now)?;
+                let pruned = done.pruned.iter().map(|name| shown(name.as_ref())).collect();
+                Answer::Published(Published {
+                    files: done.files,
+                    bytes: done.bytes,
+                    ignored: done.ignored,
+                    pruned,
+                })
+            }
         }))
     }
 }

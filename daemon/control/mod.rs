@@ -4,10 +4,11 @@
 
 mod address;
 mod admin;
+mod fleet;
 
 use std::io::{self, Read, Write};
 use std::path::Path;
-use std::time::{Duration, SystemTime};
+use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, anyhow};
 use potluck_store::Store;
@@ -20,6 +21,7 @@ use tokio::task::JoinSet;
 use self::address::Address;
 use self::admin::Refusal;
 pub use self::admin::{AdminCommand, Answer};
+pub use self::fleet::{Fleet, Follower, Mark};
 use crate::failure::Failure;
 use crate::folder::{STATE_FOLDER, store_options};
 use crate::status::{Monitor, Status};
@@ -29,6 +31,7 @@ const MAX_CLIENTS: usize = 32;
 const REQUEST_TIMEOUT: Duration = Duration::from_secs(5);
 /// An admin command can take hours, but a status never waits for the disk.
 const STATUS_TIMEOUT: Duration = Duration::from_secs(20);
+const PRUNING_PATIENCE: Duration = Duration::from_secs(3);
 
 #[derive(Serialize, Deserialize)]
 enum Request {
@@ -36,6 +39,10 @@ enum Request {
     /// The name on the socket is fixed, since the daemon may be of another release.
     #[serde(rename = "Errand")]
     Admin(AdminCommand),
+    Mark {
+        scans: bool,
+    },
+    Fleet,
 }
 
 /// Removes its socket when dropped.
@@ -75,6 +82,8 @@ async fn serve(mut stream: UnixStream, monitor: Monitor) -> Option<()> {
     tokio::time::timeout(REQUEST_TIMEOUT, reader.read_line(&mut line)).await.ok()?.ok()?;
     let reply = match serde_json::from_str(&line).ok()? {
         Request::Status => serde_json::to_vec(&monitor.status().await?),
+        Request::Mark { scans } => serde_json::to_vec(&fleet::mark(&monitor, scans).await?),
+        Request::Fleet => serde_json::to_vec(&fleet::fleet(&monitor).await?),
         Request::Admin(command) => loop {
             let (awaits_scan, command) = (command.needs_whole_scan(), command.clone());
             let step = monitor
@@ -89,7 +98,11 @@ async fn serve(mut stream: UnixStream, monitor: Monitor) -> Option<()> {
 }
 
 /// `None` if no daemon has the folder.
-fn ask<Reply: DeserializeOwned>(dir: &Path, request: &Request) -> Result<Option<Reply>, Failure> {
+fn ask<Reply: DeserializeOwned>(
+    dir: &Path,
+    request: &Request,
+    timeout: Option<Duration>,
+) -> Result<Option<Reply>, Failure> {
     use io::ErrorKind::{ConnectionRefused, NotADirectory, NotFound};
     let address = Address::of(dir).map_err(|error| {
         Failure::usage(match error.kind() {
@@ -111,7 +124,7 @@ fn ask<Reply: DeserializeOwned>(dir: &Path, request: &Request) -> Result<Option<
         };
         writeln!(stream, "{}", serde_json::to_string(request)?)?;
         let mut reply = Vec::new();
-        stream.set_read_timeout(matches!(request, Request::Status).then_some(STATUS_TIMEOUT))?;
+        stream.set_read_timeout(timeout)?;
         stream.read_to_end(&mut reply).context("it is suspended or stuck. Resume or restart it")?;
         let reply = serde_json::from_slice(&reply);
         Ok(Some(reply.context("it stopped, or is another release of potluck")?))
@@ -122,7 +135,26 @@ fn ask<Reply: DeserializeOwned>(dir: &Path, request: &Request) -> Result<Option<
 
 /// `None` if no daemon has the folder.
 pub fn status(dir: &Path) -> Result<Option<Status>, Failure> {
-    ask(dir, &Request::Status)
+    ask(dir, &Request::Status, Some(STATUS_TIMEOUT))
+}
+
+/// `None` if no daemon has the folder. With `scans`, the mark covers changes that no scan has seen.
+pub fn mark(
+    dir: &Path,
+    scans: bool,
+    timeout: Duration,
+) -> Result<Option<Result<Mark, String>>, Failure> {
+    ask(dir, &Request::Mark { scans }, Some(timeout))
+}
+
+/// `None` if no daemon has the folder.
+pub fn fleet(dir: &Path) -> Result<Option<Fleet>, Failure> {
+    ask(dir, &Request::Fleet, Some(STATUS_TIMEOUT))
+}
+
+pub fn no_daemon(dir: &Path) -> Failure {
+    let dir = dir.display();
+    Failure::failed(anyhow!("no daemon is syncing {dir}. Start one with `potluck run {dir}`"))
 }
 
 /// Has the folder's daemon run `command`, or runs it here if there is none.
@@ -133,7 +165,7 @@ pub fn run(dir: &Path, command: AdminCommand) -> Result<Answer, Failure> {
         }
         other => other,
     };
-    let result: Result<Answer, Refusal> = match ask(dir, &Request::Admin(command.clone()))? {
+    let result: Result<Answer, Refusal> = match ask(dir, &Request::Admin(command.clone()), None)? {
         Some(result) => result,
         None => run_here(Store::open(dir, store_options()).map_err(Failure::usage)?, &command),
     };
@@ -146,13 +178,31 @@ fn relative_to<'a>(dir: &Path, path: &'a Path) -> &'a Path {
     roots.iter().flatten().find_map(|root| path.strip_prefix(root).ok()).unwrap_or(path)
 }
 
+/// The release that was current stays for a moment. Without a daemon, nothing else would remove it.
+fn finish_pruning(store: &mut Store) -> Result<(), Refusal> {
+    let start = Instant::now();
+    while store.status().pending > 0 && start.elapsed() < PRUNING_PATIENCE {
+        while store.commit(SystemTime::now())? {}
+        std::thread::sleep(Duration::from_millis(50));
+    }
+    Ok(())
+}
+
 fn run_here(mut store: Store, command: &AdminCommand) -> Result<Answer, Refusal> {
     // A scan writes to the index, for which a full disk has no room until the trash is emptied.
     if command.needs_whole_scan() {
         store.scan(SystemTime::now())?;
     }
+    let is_publish = matches!(command, AdminCommand::Publish { .. });
+    if is_publish {
+        // The daemon may have a hook, which is to hear of the turn when it starts.
+        store.keep_journal();
+    }
     loop {
         if let Some(answer) = command.step(&mut store, SystemTime::now())? {
+            if is_publish {
+                finish_pruning(&mut store)?;
+            }
             store.save()?;
             return Ok(answer);
         }

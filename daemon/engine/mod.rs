@@ -21,12 +21,13 @@ use potluck_protocol::exchange::ChunkSource;
 use potluck_protocol::key::Journal;
 use potluck_protocol::node::{Action, Config, Event, Input, Node, Outcome, Task};
 use potluck_protocol::wire::Card;
-use tokio::sync::{mpsc, oneshot, watch};
+use tokio::sync::{mpsc, watch};
 
 use self::carriers::Carriers;
 pub use self::key_transport::{EventHook, KeyTransport};
 use self::packer::Packer;
-pub use self::settings::{Role, Settings};
+pub use self::settings::{Mode, Settings};
+use self::state::Observation;
 pub use self::state::{NetworkState, Observer, Saved};
 use crate::folder::Request;
 use crate::key::LedgerWriter;
@@ -91,7 +92,7 @@ pub struct Engine {
     carriers: Carriers,
     packer: Packer,
     folder: Box<dyn Fn(Request) + Send>,
-    observers: (Observer, mpsc::Receiver<oneshot::Sender<NetworkState>>),
+    observers: (Observer, mpsc::Receiver<Observation>),
     hooks: Vec<Box<dyn EventHook>>,
     ledger: Option<(Journal, LedgerWriter)>,
     is_pinned: Arc<AtomicBool>,
@@ -101,7 +102,7 @@ impl Engine {
     /// `folder` takes requests and answers on [`Sockets::inputs`]. The sources read its chunks.
     pub fn start(
         settings: &Settings,
-        role: Role,
+        mode: Mode,
         sockets: Sockets,
         folder: impl Fn(Request) + Clone + Send + 'static,
         [source, packer_source]: [impl ChunkSource + Send + 'static; 2],
@@ -128,13 +129,16 @@ impl Engine {
         let config = Config {
             cost: settings.cost,
             transport: settings.transport,
-            quorum: role.quorum,
-            watching: role.watching,
+            quorum: mode.quorum,
+            watching: mode.watching,
             ..Config::new(me.clone(), rand::random())
         };
         let (observer, observations) = mpsc::channel(16);
         let mut node = Node::with_packing(config, Instant::now());
         node.set_max_rate(settings.max_rate);
+        if mode.is_dry_run {
+            node.begin_dry_run();
+        }
         Ok(Self {
             node,
             packer: Packer::start(packer_source, sockets.inputs()),
@@ -180,6 +184,10 @@ impl Engine {
             view: self.node.view(),
             savings: self.node.savings(),
             outdated: self.node.outdated_hosts(),
+            knows_outdated: self.node.knows_outdated_hosts(),
+            reports: self.node.host_reports(),
+            catalogue_serial: self.node.catalogue_serial(),
+            has_previewed: self.node.has_previewed(),
             named_peers: self.named_peers.borrow().clone(),
             rejections: self.links.refusals.recent(Instant::now()),
             control_bytes: self.sockets.control.meter.bytes(),
@@ -200,7 +208,7 @@ impl Engine {
                 Some(input) = self.sockets.inputs.1.recv() => self.handle_input(input),
                 Some(event) = self.network_events.recv() => self.handle(event),
                 Some(news) = self.link_news.recv() => self.links.handle(news),
-                Some(reply) = self.observers.1.recv() => drop(reply.send(self.state())),
+                Some(observation) = self.observers.1.recv() => self.answer(observation),
                 () = tokio::time::sleep_until(deadline.into()) => self.handle(Event::DeadlineReached),
             }
             for _ in 0..BATCH {
@@ -216,6 +224,18 @@ impl Engine {
         self.sockets.control.close();
         self.sockets.data.close();
         tokio::time::sleep(LINGER).await;
+    }
+
+    fn answer(&mut self, Observation { reply, is_waiting }: Observation) {
+        // The caller may have just seen the folder send news.
+        for _ in 0..self.sockets.inputs.1.len() {
+            let Ok(input) = self.sockets.inputs.1.try_recv() else { break };
+            self.handle_input(input);
+        }
+        if is_waiting {
+            self.node.watch_closely(Instant::now());
+        }
+        reply.send(self.state()).ok();
     }
 
     fn handle_input(&mut self, input: Input) {

@@ -19,10 +19,12 @@ pub struct Settings {
 }
 
 /// What differs between the commands that run an engine.
-#[derive(Clone, Copy)]
-pub struct Role {
+#[derive(Clone, Copy, Default)]
+pub struct Mode {
     /// Wait for this many hosts, and end when they agree.
     pub quorum: Option<u32>,
     /// Ask the leader for the state of every host.
     pub watching: bool,
+    /// Take in the cluster's records, and change nothing.
+    pub is_dry_run: bool,
 }

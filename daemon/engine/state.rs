@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
 use potluck_protocol::membership::Rejection;
-use potluck_protocol::node::{Savings, View};
+use potluck_protocol::node::{HostReport, Savings, View};
 use potluck_protocol::wire::Card;
 use serde::{Deserialize, Serialize};
 use tokio::sync::{mpsc, oneshot};
@@ -17,6 +17,11 @@ pub struct NetworkState {
     pub savings: Savings,
     /// The hosts of release 1.
     pub outdated: Vec<Card>,
+    pub knows_outdated: bool,
+    /// The hosts of the view's overview, with their roles and releases.
+    pub reports: Vec<HostReport>,
+    pub catalogue_serial: u64,
+    pub has_previewed: bool,
     /// The hosts that the user named.
     pub named_peers: Vec<NamedPeer>,
     /// Addresses that could not be let in, and why.
@@ -71,13 +76,28 @@ impl NetworkState {
 
 /// Looks into an engine from another task.
 #[derive(Clone)]
-pub struct Observer(pub(super) mpsc::Sender<oneshot::Sender<NetworkState>>);
+pub struct Observer(pub(super) mpsc::Sender<Observation>);
+
+pub(super) struct Observation {
+    pub reply: oneshot::Sender<NetworkState>,
+    /// Someone waits for other hosts, and needs prompt news of them.
+    pub is_waiting: bool,
+}
 
 impl Observer {
     /// Waits while the engine is not being run. `None` once it is gone.
     pub async fn state(&self) -> Option<NetworkState> {
+        self.observe(false).await
+    }
+
+    /// Like `state`, for a caller that keeps asking until other hosts have got somewhere.
+    pub async fn state_for_waiting(&self) -> Option<NetworkState> {
+        self.observe(true).await
+    }
+
+    async fn observe(&self, is_waiting: bool) -> Option<NetworkState> {
         let (reply, state) = oneshot::channel();
-        self.0.send(reply).await.ok()?;
+        self.0.send(Observation { reply, is_waiting }).await.ok()?;
         state.await.ok()
     }
 }

@@ -43,6 +43,16 @@ pub struct FolderState {
     /// Why the folder stands still, if it has for long.
     pub stall: Option<String>,
     pub backlog: Backlog,
+    pub hook: HookState,
+    /// Owners or extended attributes are synced.
+    pub syncs_metadata: bool,
+}
+
+/// What there is to say of the `--on-change` command.
+#[derive(Clone, Default)]
+pub struct HookState {
+    pub error: Option<String>,
+    pub notice: Option<String>,
 }
 
 /// What a step has to tell.

@@ -2,6 +2,7 @@
 
 mod backlog;
 mod folder_loop;
+mod profile;
 mod service;
 mod stall;
 mod worker;
@@ -9,8 +10,9 @@ mod worker;
 use std::time::SystemTime;
 
 pub use backlog::Backlog;
-pub use folder_loop::{FolderLoop, FolderState, Report};
+pub use folder_loop::{FolderLoop, FolderState, HookState, Report};
 use potluck_store::{Options, Store};
+pub use profile::role_for_peers;
 pub use service::{Request, Service, Source};
 pub use worker::Folder;
 

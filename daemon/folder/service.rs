@@ -7,7 +7,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use potluck_protocol::exchange::ChunkSource;
 use potluck_protocol::folder::{
-    FolderEvent, FolderRequest, FolderSummary, PackEvent, PackRequest, StoreOutcome,
+    FolderEvent, FolderProfile, FolderRequest, FolderSummary, PackEvent, PackRequest, StoreOutcome,
 };
 use potluck_protocol::limits::{
     MAX_BASE_BYTES, MAX_RECORDS_BYTES, MAX_WANTED_BYTES, MAX_WANTED_CHUNKS,
@@ -15,6 +15,8 @@ use potluck_protocol::limits::{
 use potluck_protocol::node::{Event, Input};
 use potluck_protocol::wire::{Chunk, ChunkKey};
 use potluck_store::{Changes, Error, Holding, Reader, Received, Store};
+
+use super::profile::profile_of;
 
 /// Rounds that were cancelled are never concluded; this many outcomes are remembered.
 const MAX_OPEN_ROUNDS: usize = 64;
@@ -44,6 +46,7 @@ pub struct Service {
     /// Chunks are streaming in, so a commit can wait and take more of them at once.
     is_receiving: bool,
     last_summary: Option<FolderSummary>,
+    last_profile: FolderProfile,
     last_error: Option<String>,
     received_bytes: u64,
     events: Vec<Input>,
@@ -53,6 +56,7 @@ impl Service {
     /// Takes a store that has not been scanned.
     pub fn new(mut store: Store) -> Self {
         let restored = PackEvent::Restored { ids: store.take_changes().added };
+        let profile = profile_of(&store.status());
         Self {
             store,
             first_scan: FirstScan::Private,
@@ -60,9 +64,10 @@ impl Service {
             needs_commit: true,
             is_receiving: false,
             last_summary: None,
+            last_profile: profile.clone(),
             last_error: None,
             received_bytes: 0,
-            events: vec![Input::Folder(restored)],
+            events: [restored, PackEvent::Profiled(profile)].map(Input::Folder).into(),
         }
     }
 
@@ -115,7 +120,7 @@ impl Service {
     /// Whether the answer would mislead the node while a scan is half done.
     pub fn needs_whole_scan(&mut self, request: &Request, now: SystemTime) -> bool {
         match request {
-            Request::Pack(PackRequest::ShareScan) => false,
+            Request::Pack(PackRequest::ShareScan | PackRequest::TrustCatalogue) => false,
             Request::Folder(FolderRequest::Merge { .. } | FolderRequest::ListWants { .. })
                 if !self.has_scanned() =>
             {
@@ -167,6 +172,7 @@ impl Service {
             PackRequest::ShareScan if !self.has_scanned() => {
                 return self.first_scan = FirstScan::Shared;
             }
+            PackRequest::TrustCatalogue => return self.store_mut().trust_catalogue(),
             _ => return,
         };
         self.note_changes();
@@ -277,7 +283,8 @@ impl Service {
         if !pairs.is_empty() {
             self.events.push(Input::Folder(PackEvent::Restamped { pairs }));
         }
-        let is_whole = status.pending == 0 && status.unreadable == 0 && status.held_deletes == 0;
+        let is_whole =
+            [status.pending, status.unreadable, status.held_deletes, status.withheld] == [0; 4];
         let complete = is_whole && status.missing_bytes == 0 && self.last_error.is_none();
         let summary = FolderSummary {
             complete,
@@ -286,7 +293,14 @@ impl Service {
             folder_bytes: status.bytes,
         };
         let (added, removed) = (changes.added, changes.removed);
-        if self.last_summary.replace(summary) != Some(summary) || added.len() + removed.len() > 0 {
+        let profile = profile_of(&status);
+        let has_new_profile = profile != self.last_profile;
+        if has_new_profile {
+            self.last_profile = profile.clone();
+            self.events.push(Input::Folder(PackEvent::Profiled(profile)));
+        }
+        let has_new_summary = self.last_summary.replace(summary) != Some(summary);
+        if has_new_summary || has_new_profile || added.len() + removed.len() > 0 {
             self.events
                 .push(Event::Folder(FolderEvent::Changed { added, removed, summary }).into());
         }

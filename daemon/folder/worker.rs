@@ -13,7 +13,7 @@ use potluck_store::{Error, OpenError, Options, Store};
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::backlog::{Backlog, Outbox};
-use super::folder_loop::{FolderLoop, FolderState, Report};
+use super::folder_loop::{FolderLoop, FolderState, HookState, Report};
 use super::service::{Request, Source};
 
 /// Most changes are announced sooner than this, and peers need no warning of those.
@@ -23,6 +23,7 @@ enum Job {
     Request(Request),
     With { work: Box<dyn FnOnce(&mut Store) + Send>, awaits_scan: bool },
     Scan { paths: Vec<PathBuf>, closed: Vec<PathBuf>, done: oneshot::Sender<Result<(), Error>> },
+    Begin,
     Stop(oneshot::Sender<()>),
 }
 
@@ -42,14 +43,19 @@ pub struct Folder {
     outbox: Arc<Mutex<Outbox>>,
     /// The watcher's, if there is one.
     backlog: Arc<OnceLock<watch::Receiver<Backlog>>>,
+    hook: Arc<Mutex<HookState>>,
+    syncs_metadata: bool,
 }
 
 impl Folder {
     /// Opens the store, and scans it in the background. The sources are for the coder and the packer.
+    ///
+    /// With `syncs_metadata`, nothing is scanned or changed before [`begin`](Self::begin).
     pub fn start(
         dir: &Path,
         options: Options,
         configure: impl FnOnce(&mut Store),
+        syncs_metadata: bool,
         events: mpsc::UnboundedSender<Input>,
     ) -> Result<(Self, [Source; 2]), OpenError> {
         let hashed_bytes = options.progress.clone();
@@ -66,8 +72,17 @@ impl Folder {
             waiting: VecDeque::new(),
             scan_done: None,
         };
-        crate::threads::spawn("folder", move || worker.run(store));
-        Ok((Self { jobs, state, hashed_bytes, outbox, backlog: Arc::default() }, sources))
+        crate::threads::spawn("folder", move || worker.run(store, syncs_metadata));
+        let (backlog, hook) = Default::default();
+        Ok((Self { jobs, state, hashed_bytes, outbox, backlog, hook, syncs_metadata }, sources))
+    }
+
+    pub fn begin(&self) {
+        self.jobs.send(Job::Begin).ok();
+    }
+
+    pub fn update_hook(&self, update: impl FnOnce(&mut HookState)) {
+        update(&mut self.hook.lock().unwrap_or_else(PoisonError::into_inner));
     }
 
     pub fn request(&self, request: Request) {
@@ -109,7 +124,9 @@ impl Folder {
     pub fn state(&self) -> FolderState {
         let state = self.state.lock().unwrap_or_else(PoisonError::into_inner).clone();
         let hashed_bytes = self.hashed_bytes.load(Ordering::Relaxed);
-        FolderState { hashed_bytes, backlog: self.backlog(), ..state }
+        let hook = self.hook.lock().unwrap_or_else(PoisonError::into_inner).clone();
+        let (backlog, syncs_metadata) = (self.backlog(), self.syncs_metadata);
+        FolderState { hashed_bytes, backlog, hook, syncs_metadata, ..state }
     }
 
     pub fn backlog(&self) -> Backlog {
@@ -156,7 +173,14 @@ struct Worker {
 }
 
 impl Worker {
-    fn run(mut self, store: Store) {
+    fn run(mut self, store: Store, mut is_held: bool) {
+        while is_held {
+            match self.inbox.recv() {
+                Ok(Job::Begin) => is_held = false,
+                Ok(Job::Stop(_)) | Err(_) => return drop(store),
+                Ok(job) => self.waiting.push_back(job),
+            }
+        }
         let mut folder = FolderLoop::new(store, Instant::now());
         let stop = crate::threads::yielding_to_network(|| self.drive(&mut folder, true))
             .or_else(|| self.drive(&mut folder, false));
@@ -188,7 +212,7 @@ impl Worker {
                     Ok(Job::Request(request)) => folder.handle_request(request, SystemTime::now()),
                     Ok(Job::With { work, .. }) => folder.handle_work(work),
                     Ok(Job::Stop(done)) => return Some(Stop::Asked(done)),
-                    Err(RecvTimeoutError::Timeout) => continue,
+                    Ok(Job::Begin) | Err(RecvTimeoutError::Timeout) => continue,
                     Err(RecvTimeoutError::Disconnected) => return Some(Stop::Abandoned),
                 }
             }

@@ -9,7 +9,7 @@ use prometheus_client::registry::Registry;
 
 use super::exchange::{Response, content};
 use crate::group::Stats;
-use crate::status::{HostState, Kind, Snapshot};
+use crate::status::{HostState, Kind, Role, Snapshot};
 use crate::text::escaped;
 
 const MEDIA_TYPE: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
@@ -92,13 +92,17 @@ fn register_traffic(registry: &mut Registry, Snapshot { status, network }: &Snap
 }
 
 fn register_cluster(registry: &mut Registry, Snapshot { network, .. }: &Snapshot) {
-    let [missing, on_group] = [(); 2].map(|()| Family::<Labels, Gauge>::default());
+    let [missing, on_group, described] = [(); 3].map(|()| Family::<Labels, Gauge>::default());
     for host in HostState::all(network) {
         let address = host.address.map(|address| address.to_string()).unwrap_or_default();
         let labels = vec![("name", escaped(&host.name)), ("address", address)];
         missing.get_or_create(&labels).set(host.missing_bytes.try_into().unwrap_or(i64::MAX));
         on_group.get_or_create(&labels).set((!host.hears.is_empty()).into());
+        let role = ("role", host.role.map_or("", Role::name).to_owned());
+        let release = ("release", escaped(&host.release.unwrap_or_default()));
+        described.get_or_create(&[labels, vec![role, release]].concat()).set(1);
     }
+    registry.register("member", "1 for each host, with its role and current release", described);
     registry.register("member_missing_bytes", "What each host has yet to fetch", missing);
     registry.register("member_on_group", "1 if the group joins the host to another", on_group);
 }

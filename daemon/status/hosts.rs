@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 use potluck_protocol::wire::{Card, Member};
 use serde::Serialize;
 
+use super::role::{Role, role_and_release};
 use crate::engine::NetworkState;
 
 /// One host of the list. It refers to other hosts by their indexes in that list.
@@ -14,6 +15,8 @@ pub struct HostState {
     pub address: Option<SocketAddr>,
     pub is_this_host: bool,
     pub is_leader: bool,
+    pub role: Option<Role>,
+    pub release: Option<String>,
     /// `group` if the group joins it to any other host, and `quic` otherwise.
     pub carrier: &'static str,
     /// The host has scanned its folder, and the leader has passed on its figures.
@@ -44,8 +47,11 @@ impl HostState {
             let member = view.overview.iter().find(|m| is_it(&m.card)).unwrap_or(&unknown);
             let hears: Vec<usize> =
                 (0..cards.len()).filter(|&place| member.reaches(cards[place].host())).collect();
+            let (role, release) = role_and_release(network, card);
             Self {
                 name: card.name.clone(),
+                role,
+                release,
                 address: card.control_address(),
                 is_this_host: card.id == network.me.id,
                 is_leader: is_it(&view.leader),

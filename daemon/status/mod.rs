@@ -4,6 +4,7 @@ mod diagnosis;
 mod hosts;
 mod monitor;
 mod narrator;
+mod role;
 
 use std::collections::BTreeSet;
 use std::net::SocketAddr;
@@ -16,6 +17,7 @@ pub use self::diagnosis::{Diagnosis, Kind};
 pub use self::hosts::HostState;
 pub use self::monitor::{Monitor, Snapshot};
 pub use self::narrator::{NARRATION_INTERVAL, Narrator, narrate_network};
+pub use self::role::{Role, outdated_refusal};
 use crate::engine::{NetworkState, Saved};
 use crate::folder::{Backlog, FolderState};
 
@@ -52,6 +54,16 @@ pub struct Status {
     /// The hosts of release 1, which hold compression and deltas back.
     #[serde(default)]
     pub outdated_hosts: Vec<String>,
+    #[serde(default)]
+    pub role: Role,
+    /// The release that `current` names here.
+    #[serde(default)]
+    pub release: Option<String>,
+    /// On a source: the first paths that other hosts have changed, and the hosts that have them so.
+    #[serde(default)]
+    pub disagreeing_paths: Vec<String>,
+    #[serde(default)]
+    pub disagreeing_hosts: Vec<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -60,15 +72,25 @@ pub struct Peer {
     pub address: Option<SocketAddr>,
     /// `group` if its datagrams and this host's reach each other, and `quic` otherwise.
     pub carrier: String,
+    /// These two are known on the leader, and with `--http`.
+    #[serde(default)]
+    pub role: Option<Role>,
+    #[serde(default)]
+    pub release: Option<String>,
 }
 
 impl Status {
     pub fn of(network: &NetworkState, folder: &FolderState) -> Self {
         let (view, store) = (&network.view, folder.status.clone().unwrap_or_default());
-        let peer = |card: &Card| Peer {
-            name: card.name.clone(),
-            address: card.control_address(),
-            carrier: if view.reach.contains(&card.host()) { "group" } else { "quic" }.into(),
+        let peer = |card: &Card| {
+            let (role, release) = role::role_and_release(network, card);
+            Peer {
+                name: card.name.clone(),
+                address: card.control_address(),
+                carrier: if view.reach.contains(&card.host()) { "group" } else { "quic" }.into(),
+                role,
+                release,
+            }
         };
         let mut peers: Vec<Peer> =
             view.roster.iter().filter(|card| card.id != network.me.id).map(peer).collect();
@@ -92,12 +114,19 @@ impl Status {
             .filter(|error| listed.insert(error.clone()))
             .collect();
         errors.extend(folder.stall.clone());
-        if store.held_deletes > 0 {
-            let count = store.held_deletes;
-            let advice = "Run `potluck deletes DIR confirm` to delete them everywhere, or `undo`";
-            errors
-                .insert(0, format!("{count} items vanished at once. {advice} to fetch them back"));
-        }
+        errors.extend(folder.hook.error.clone());
+        errors.extend(outdated_refusal(network).filter(|_| folder.syncs_metadata));
+        let role = Role::of_store(store.role);
+        let disputed = store.withheld_paths.iter().filter(|_| role == Role::Source);
+        let disagreeing_paths: Vec<_> = disputed.map(|path| path.display().to_string()).collect();
+        let disagreeing_hosts = if disagreeing_paths.is_empty() {
+            Vec::new()
+        } else {
+            role::disagreeing_hosts(network)
+        };
+        errors.splice(0..0, role::decision(&store, &disagreeing_paths, &disagreeing_hosts));
+        let notices = store.notices.iter().map(ToString::to_string);
+        let notices = notices.chain(role::strays_notice(&store)).chain(folder.hook.notice.clone());
         Self {
             name: network.me.name.clone(),
             leader: view.leader.as_ref().map(|card| card.name.clone()),
@@ -111,7 +140,7 @@ impl Status {
             held_deletes: store.held_deletes,
             conflicts: store.conflicts.iter().map(|path| path.display().to_string()).collect(),
             errors,
-            notices: store.notices.iter().map(ToString::to_string).collect(),
+            notices: notices.collect(),
             diagnoses,
             hashed_bytes: folder.hashed_bytes,
             received_bytes: folder.received_bytes,
@@ -121,6 +150,10 @@ impl Status {
             multicast_bytes: view.totals.multicast_bytes,
             saved: network.saved(),
             outdated_hosts,
+            role,
+            release: store.release.as_ref().map(|name| name.display().to_string()),
+            disagreeing_paths,
+            disagreeing_hosts,
         }
     }
 

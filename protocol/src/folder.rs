@@ -76,6 +76,8 @@ pub enum PackRequest {
     /// Other hosts wait for the first scan. Send [`PackEvent::Scanned`] as it goes on, and from then
     /// on serve the requests that only read. Until it ends, nothing is wanted and nothing merged.
     ShareScan,
+    /// This mirror has merged the whole catalogue of the hosts that are no mirrors.
+    TrustCatalogue,
 }
 
 /// Further news from the folder of a node that packs. It shares a queue with [`FolderEvent`].
@@ -94,6 +96,35 @@ pub enum PackEvent {
     /// Whether the held chunks [compress](crate::pack::compresses); a base within
     /// `limits::MAX_BASE_BYTES`; and the wanted chunks that it serves.
     Assessed { round: u64, compresses: bool, base: Vec<Chunk>, based: Vec<ChunkKey> },
+    /// It holds from the next [`FolderEvent::Changed`] on, or at once before the first.
+    Profiled(FolderProfile),
+}
+
+/// Which way changes flow at a host.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Role {
+    /// Both ways.
+    #[default]
+    Peer = 0,
+    /// Only out.
+    Source = 1,
+    /// Only in.
+    Mirror = 2,
+}
+
+/// What other hosts are told of a folder, besides its [`FolderSummary`].
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct FolderProfile {
+    /// The host's role.
+    pub role: Role,
+    /// The name of its current release, of up to 255 bytes. Empty if it has none.
+    pub release: Bytes,
+    /// It has applied its whole catalogue, even if something else keeps it from being complete.
+    pub has_applied: bool,
+    /// It is a source, and has not taken some changes of other hosts.
+    pub has_disputes: bool,
 }
 
 /// How far the folder is from its catalogue.

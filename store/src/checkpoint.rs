@@ -14,7 +14,9 @@ use std::time::Duration;
 use crate::Error;
 use crate::disk::Disk;
 use crate::error::is_full;
+use crate::folder::extend_format;
 use crate::index::{Index, IndexFile};
+use crate::layout;
 use crate::model::UnixTime;
 
 const MIN_UNSAVED_BYTES: u64 = 10 << 20;
@@ -42,6 +44,9 @@ struct State {
     now: UnixTime,
     last_save: UnixTime,
     failure: Option<Failure>,
+    format: Format,
+    /// Saves write nothing.
+    is_dry_run: bool,
 }
 
 /// Why the latest save failed.
@@ -51,10 +56,27 @@ struct Failure {
     lacks_advice: bool,
 }
 
+/// What this run knows of the stored format.
+#[derive(PartialEq, Eq)]
+enum Format {
+    Sufficient,
+    /// There are rows that format 1 cannot hold. The format file must say so before they are saved.
+    Outgrown,
+    Extended,
+}
+
 /// Proof that the versions which a commit is about to apply are saved.
 pub(crate) struct CommitPermit(());
 
 impl State {
+    fn extend_format(&mut self, disk: &dyn Disk) -> Result<(), Error> {
+        if self.format == Format::Outgrown {
+            extend_format(disk).map_err(|cause| Error::io("write", layout::FORMAT, cause))?;
+            self.format = Format::Extended;
+        }
+        Ok(())
+    }
+
     /// How much may gather in memory before it is saved. Rows keyed by hashes touch pages all over
     /// the index, so a larger index needs larger saves if time is to stay linear.
     fn unsaved_limit(&self) -> usize {
@@ -75,6 +97,8 @@ impl Checkpointer {
             now: UnixTime::ZERO,
             last_save: UnixTime::ZERO,
             failure: None,
+            format: Format::Sufficient,
+            is_dry_run: false,
         };
         Ok(Self { disk, index, state: Arc::new(state.into()) })
     }
@@ -89,6 +113,22 @@ impl Checkpointer {
 
     pub fn set_path_count(&self, paths: u64) {
         self.state().paths = paths;
+    }
+
+    pub fn begin_dry_run(&self) {
+        self.state().is_dry_run = true;
+    }
+
+    pub fn is_dry_run(&self) -> bool {
+        self.state().is_dry_run
+    }
+
+    /// Call it before the index learns of owners or extended attributes.
+    pub fn require_extended_format(&self) {
+        let mut state = self.state();
+        if state.format == Format::Sufficient {
+            state.format = Format::Outgrown;
+        }
     }
 
     /// Call it before the index learns of a change to `path`.
@@ -129,7 +169,8 @@ impl Checkpointer {
         state.last_save = state.now;
         let unflushed: Vec<_> = std::mem::take(&mut state.unflushed).into_iter().collect();
         let saved = match self.disk.flush_many(&unflushed) {
-            Ok(()) => state.file.save(),
+            Ok(()) if state.is_dry_run => Ok(()),
+            Ok(()) => state.extend_format(&*self.disk).and_then(|()| state.file.save()),
             Err(cause) => {
                 state.unflushed.extend(unflushed);
                 Err(Error::io("flush", b"", cause))

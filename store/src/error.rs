@@ -48,9 +48,19 @@ pub enum Error {
     OutsideFolder { path: PathBuf },
     #[error("{} is not in the trash. List the trash to see what is", .path.display())]
     NotInTrash { path: PathBuf },
+    /// The call does not suit the folder or the host's role. Nothing was changed.
+    #[error("{why}")]
+    Refused { why: String },
+    /// A release was put in place, but could not be made current.
+    #[error("{why}")]
+    Unfinished { why: String },
 }
 
 impl Error {
+    pub(crate) fn refused(why: impl Into<String>) -> Self {
+        Self::Refused { why: why.into() }
+    }
+
     pub fn io(action: &'static str, path: &[u8], cause: io::Error) -> Self {
         Self::Io { action, path: path::to_std(if path.is_empty() { b"." } else { path }), cause }
     }

@@ -9,6 +9,15 @@ use crate::model::encoding::Time;
 use crate::{Error, FORMAT_VERSION, OpenError, layout};
 
 const MAX_FORMAT_BYTES: u64 = 64;
+/// Format 1, with owners or extended attributes in its index. Release 1 refuses to open it.
+const EXTENDED_FORMAT: &str = "1+";
+
+/// Turns format 1 into its extension. The rows stay as they are, so this is the whole migration.
+pub(crate) fn extend_format(disk: &dyn Disk) -> io::Result<()> {
+    let marker = disk.open(layout::FORMAT, Access::Write)?;
+    marker.write_at(0, format!("{EXTENDED_FORMAT}\n").as_bytes())?;
+    marker.flush()
+}
 
 pub(crate) struct LockedFolder {
     disk: Arc<dyn Disk>,
@@ -37,7 +46,7 @@ impl LockedFolder {
         let found = String::from_utf8_lossy(&text);
         match found.trim_matches(|c: char| c.is_whitespace() || c == '\0') {
             "" => marker.write_at(0, format!("{FORMAT_VERSION}\n").as_bytes()).map_err(failed)?,
-            found if found == FORMAT_VERSION.to_string() => {}
+            found if found == FORMAT_VERSION.to_string() || found == EXTENDED_FORMAT => {}
             found => return Err(OpenError::Format { dir: dir.into(), found: found.into() }),
         }
         disk.ensure_directory(layout::STAGING).map_err(failed)?;

@@ -6,6 +6,8 @@ pub const FORMAT: &[u8] = b".potluck/format";
 pub const INDEX: &[u8] = b".potluck/index";
 pub const NEW_INDEX: &[u8] = b".potluck/index.new";
 pub const GITIGNORE: &[u8] = b".potluck/.gitignore";
+/// Builds that are about to be published.
+pub const DRAFTS: &[u8] = b".potluck/drafts";
 pub const STAGING: &[u8] = b".potluck/staging";
 pub const TRASH: &[u8] = b".potluck/trash";
 
@@ -32,4 +34,8 @@ pub fn parse_batch(name: &[u8]) -> Option<Batch> {
 
 pub fn trash_path(batch: Batch, path: &[u8]) -> Vec<u8> {
     if path.is_empty() { batch_path(batch) } else { [&batch_path(batch)[..], b"/", path].concat() }
+}
+
+pub fn draft_path(draft: u64) -> Vec<u8> {
+    [DRAFTS, format!("/{draft}").as_bytes()].concat()
 }

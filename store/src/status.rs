@@ -1,12 +1,15 @@
 //! What a store tells about itself.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ffi::OsString;
 use std::fmt;
 use std::path::PathBuf;
 
-use crate::catalogue::Catalogue;
+use crate::catalogue::{Catalogue, Role};
+use crate::journal::Journal;
 use crate::model::path;
 use crate::model::slot::{Slot, State};
+use crate::scan::Scanner;
 
 /// The longest list in a status.
 pub(crate) const MAX_LISTED: usize = 100;
@@ -27,13 +30,25 @@ pub struct Status {
     pub blocked: u64,
     /// Local paths that could not be scanned.
     pub unreadable: u64,
-    /// Paths whose deletion awaits confirmation.
+    /// Paths whose deletion awaits confirmation. On a mirror they are stray files.
     pub held_deletes: u64,
     /// Conflict copies in the folder.
     pub conflicts: Vec<PathBuf>,
     pub errors: Vec<Problem>,
     /// Things that were skipped, and do not keep the folder from being in sync.
     pub notices: Vec<Problem>,
+    pub role: Role,
+    /// The release that the link `current` names.
+    pub release: Option<OsString>,
+    /// Paths that differ from the catalogue and that the role keeps so: changes by other hosts on a
+    /// source, and stray files on a mirror.
+    pub withheld: u64,
+    pub withheld_paths: Vec<PathBuf>,
+    /// Changes here that are known and cannot be announced yet. They count as pending too.
+    pub unannounced: u64,
+    /// With a journal: these move on when a commit changes a path, and when it turns `current`.
+    pub journaled_changes: u64,
+    pub journaled_turns: u64,
 }
 
 /// A message about a path.
@@ -125,6 +140,8 @@ pub(crate) struct Problems {
     unreadable: Messages,
     notices: Messages,
     rules_error: Option<String>,
+    /// Notices about the host, which no scan clears.
+    lasting: BTreeSet<&'static str>,
 }
 
 impl Problems {
@@ -132,6 +149,10 @@ impl Problems {
         if self.notices.current.len() < MAX_LISTED || self.notices.current.contains_key(path) {
             self.notices.insert(path, message);
         }
+    }
+
+    pub fn notice_for_good(&mut self, message: &'static str) {
+        self.lasting.insert(message);
     }
 
     pub fn note_unreadable(&mut self, path: &[u8], message: String) {
@@ -160,9 +181,9 @@ impl Problems {
     }
 }
 
-/// `scan_has_findings` tells of a half-done scan that has found changes.
-pub(crate) fn status(catalogue: &Catalogue, scan_has_findings: bool) -> Status {
-    let (counts, Problems { unreadable, notices, rules_error }) =
+pub(crate) fn status(catalogue: &Catalogue, scanner: &Scanner, journal: &Journal) -> Status {
+    let scan_has_findings = scanner.has_findings();
+    let (counts, Problems { unreadable, notices, rules_error, lasting }) =
         (catalogue.counts(), catalogue.problems());
     let broken = catalogue.index().check().err().map(|error| error.to_string());
     let save_error = catalogue.checkpointer().failure();
@@ -176,17 +197,18 @@ pub(crate) fn status(catalogue: &Catalogue, scan_has_findings: bool) -> Status {
     // A scan saves its edits when it ends, so until then they are no sign of a failure.
     let is_unsaved = catalogue.checkpointer().has_unsaved_edits();
     let is_blocked = is_unsaved && (!scan_has_findings || save_error.is_some());
+    let unannounced = catalogue.rescans().len() as u64 + u64::from(is_unsaved || scan_has_findings);
+    let lasting = lasting.iter().map(|message| (&[][..], *message));
+    let withheld_paths = catalogue.withheld_paths().take(MAX_LISTED);
     Status {
         files: counts.files,
         bytes: counts.bytes,
         missing_bytes: catalogue.wants().missing_bytes(),
         missing_chunks: catalogue.wants().missing_chunks(),
-        pending: catalogue.scheduler().pending()
-            + catalogue.rescans().len() as u64
-            + u64::from(is_unsaved || scan_has_findings),
+        pending: catalogue.scheduler().pending() + unannounced,
         blocked: catalogue.queue().failures().len() as u64 + u64::from(is_blocked),
         unreadable: unreadable.len() as u64 + u64::from(rules_error.is_some()),
-        held_deletes: counts.held_deletes,
+        held_deletes: counts.held_deletes + scanner.held_strays(catalogue),
         conflicts: counts
             .conflicts
             .iter()
@@ -196,6 +218,13 @@ pub(crate) fn status(catalogue: &Catalogue, scan_has_findings: bool) -> Status {
         errors: problems(
             general.chain(catalogue.queue().failures()).chain(unreadable.iter()).chain(damaged),
         ),
-        notices: problems(of_rules.chain(notices.iter())),
+        notices: problems(lasting.chain(of_rules).chain(notices.iter())),
+        role: catalogue.role(),
+        release: catalogue.current().live().map(|live| path::to_std(&live.name).into()),
+        withheld: catalogue.withheld().paths,
+        withheld_paths: withheld_paths.map(|path| path::to_std(&path)).collect(),
+        unannounced,
+        journaled_changes: journal.changes,
+        journaled_turns: journal.turns,
     }
 }

@@ -75,6 +75,8 @@ function drawTable(body, hosts) {
       [bar(completeness(host)), host.is_scanned ? percent(host) : "scanning"],
       [bytes(host.folder_bytes)],
       [bytes(host.missing_bytes)],
+      [host.role ?? ""],
+      [element("bdi", "", host.release ?? "")],
     ];
     return element("tr", host.carrier, ...cells.map((cell) => element("td", "", ...cell)));
   };

@@ -158,7 +158,11 @@ fn waiting(network: &NetworkState) -> Option<Diagnosis> {
     }
     let is = |member: &Member, card: &Card| member.card.as_ref().is_some_and(|c| c.id == card.id);
     let agreed = view.overview.iter().find(|member| is(member, leader))?.catalogue;
+    let is_dry_run = |member: &Member| {
+        network.reports.iter().any(|report| report.is_dry_run && is(member, &report.card))
+    };
     let reason = |member: &Member| match member {
+        Member { catalogue: None, .. } if is_dry_run(member) => Some("in a dry run".into()),
         Member { catalogue: None, .. } => Some("scanning".into()),
         Member { quorum, .. } if *quorum as usize > view.roster.len() => {
             Some(format!("expects {quorum} hosts"))
@@ -289,7 +293,7 @@ fn about(
     (!hosts.is_empty()).then(|| Diagnosis { kind, message: message(list(&hosts)), hosts })
 }
 
-fn list(names: &[String]) -> String {
+pub fn list(names: &[String]) -> String {
     match names.split_at_checked(NAMES_SHOWN) {
         Some((shown, rest @ [_, ..])) => format!("{} and {} more", shown.join(", "), rest.len()),
         _ => names.join(", "),

@@ -40,6 +40,10 @@ pub fn cluster(hosts: u8) -> NetworkState {
     NetworkState {
         savings: Default::default(),
         outdated: Vec::new(),
+        knows_outdated: true,
+        reports: Vec::new(),
+        catalogue_serial: 0,
+        has_previewed: false,
         me: card(1),
         view,
         named_peers,

@@ -57,11 +57,14 @@ enum Awaited {
 #[derive(Default)]
 struct Peer {
     can_pack: bool,
+    is_dry_run: bool,
     root: Option<u64>,
     record_count: u64,
     told_root: Option<u64>,
     /// The peer's root when the last pull began.
     pulled_root: Option<u64>,
+    /// The same, of the last pull that has ended.
+    merged_root: Option<u64>,
     /// When to pull again although the peer's root is unchanged. A pull can miss a record that
     /// was claimed for another link, which then broke.
     retry_at: Option<Instant>,
@@ -96,6 +99,8 @@ pub(crate) struct Catalogue {
     /// Records are arriving in a round. The roots that they lead through would only make
     /// neighbours pull the same records from each other.
     pub is_paused: bool,
+    /// Only other dry runs are shown any record.
+    pub is_dry_run: bool,
     outputs: Vec<Output>,
 }
 
@@ -103,6 +108,17 @@ impl Catalogue {
     /// `None` until the first scan is over.
     pub fn root(&self) -> Option<u64> {
         self.root.filter(|_| !self.is_partial)
+    }
+
+    /// Whether this host has all the records of a host at `root`.
+    pub fn has_merged(&self, root: u64) -> bool {
+        self.root().is_some() && self.history.contains(root)
+    }
+
+    /// Like `has_merged`, for a neighbour that may lack records of this host.
+    pub fn has_pulled(&self, host: HostId, root: u64) -> bool {
+        self.claimed.is_empty()
+            && self.peers.get(&host).is_some_and(|peer| peer.merged_root == Some(root))
     }
 
     pub fn is_partial(&self) -> bool {
@@ -147,6 +163,10 @@ impl Catalogue {
         self.peers.entry(host).and_modify(|peer| peer.can_pack = true);
     }
 
+    pub fn note_dry_run(&mut self, host: HostId) {
+        self.peers.entry(host).and_modify(|peer| peer.is_dry_run = true);
+    }
+
     pub fn remove_peer(&mut self, host: HostId) {
         self.release(host);
         self.outputs.retain(|output| {
@@ -168,7 +188,13 @@ impl Catalogue {
         id_bytes: usize,
     ) -> Result<(), Malformed> {
         let Some(peer) = self.peers.get_mut(&from) else { return Ok(()) };
+        let is_hiding = self.is_dry_run && !peer.is_dry_run;
         match (body, &mut peer.awaited) {
+            (Body::Ask(ask), _) if is_hiding => {
+                let tell = summarise(&IdSet::default(), &ask, id_bytes)?;
+                self.outputs.push(Output::Send(from, Body::Tell(tell)));
+            }
+            (Body::Fetch(_), _) if is_hiding => require(false, "records that were not listed")?,
             (Body::Root(root), _) => (peer.root, peer.retries) = (Some(root), 0),
             (Body::Ask(ask), _) => {
                 let tell = summarise(&self.ids, &ask, id_bytes)?;
@@ -226,6 +252,7 @@ impl Catalogue {
                 peer.record_count = attachment.record_count;
                 None
             }
+            Some(Body::Ask(_)) if self.is_dry_run && !peer.is_dry_run => None,
             Some(Body::Ask(_)) => attachment.since.and_then(|s| self.history.backlog(s, &self.ids)),
             None if attachment.more => peer.backlog.take().map(|(backlog, _)| backlog),
             _ => None,
@@ -304,6 +331,9 @@ impl Catalogue {
             if peer.root.is_some() && !has_news {
                 peer.pulled_root = peer.root;
             }
+            if is_idle {
+                peer.merged_root = peer.pulled_root;
+            }
 
             // One side announces its root only after pulling, so that the other has to compare
             // only the ranges in which it adds something. In release 1 that is the child. Here it
@@ -314,13 +344,13 @@ impl Catalogue {
                 (false, true) | (true, false) => is_idle && peer.pulled_root.is_some(),
             };
             let is_withheld = self.is_paused || self.broadcast.withheld.contains(&host);
-            if peer.told_root != Some(root) && (may_tell || self.is_partial) && !is_withheld {
-                peer.told_root = Some(root);
-                let count =
-                    Attachment { record_count: self.ids.len() as u64, ..Default::default() };
-                self.outputs.push(peer.send(host, Body::Root(root), count));
+            let is_hiding = self.is_dry_run && !peer.is_dry_run;
+            let (shown, count) = if is_hiding { (EMPTY, 0) } else { (root, self.ids.len() as u64) };
+            if peer.told_root != Some(shown) && (may_tell || self.is_partial) && !is_withheld {
+                peer.told_root = Some(shown);
+                let count = Attachment { record_count: count, ..Default::default() };
+                self.outputs.push(peer.send(host, Body::Root(shown), count));
             }
-
             // A pull from the history names no ids, so it cannot claim them.
             let would_repeat =
                 |&(since, theirs): &(u64, Option<u64>)| since == EMPTY || theirs == peer.root;

@@ -60,12 +60,18 @@ impl Node {
         self.tree.roster().values().filter(is_outdated).cloned().collect()
     }
 
+    /// Whether [`outdated_hosts`](Self::outdated_hosts) can tell yet.
+    pub fn knows_outdated_hosts(&self) -> bool {
+        self.bulletin().is_some()
+            && (!self.needs_overview() || self.known_members().count() == self.tree.roster().len())
+    }
+
     /// Without the leader's list of outdated hosts, a host works that out from the overview.
     pub(super) fn needs_overview(&self) -> bool {
         self.can_pack && self.bulletin().is_some() && self.tree.bulletin_attachment().is_empty()
     }
 
-    fn bulletin_attachment(&self) -> Attachment {
+    pub(super) fn bulletin_attachment(&self) -> Attachment {
         Attachment::parse(self.tree.bulletin_attachment().clone()).unwrap_or_default()
     }
 }

@@ -30,7 +30,8 @@ impl Node {
     /// The second check matters for a host that has just rejoined: the first bulletin that it
     /// gets may hold a verdict that was reached without it.
     pub(super) fn consider_ending(&mut self, bulletin: &Bulletin, from: Option<HostId>) {
-        let Some(verdict) = bulletin.verdict.as_ref().filter(|_| self.ending.is_none()) else {
+        let may_end = self.ending.is_none() && self.dry_run.is_none();
+        let Some(verdict) = bulletin.verdict.as_ref().filter(|_| may_end) else {
             return;
         };
         let is_true_here = Some(verdict.catalogue) == self.catalogue.root()

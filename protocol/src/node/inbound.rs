@@ -40,6 +40,9 @@ impl Node {
             Input::Folder(PackEvent::Assessed { round, compresses, base, based }) => {
                 self.follower.handle_assessed(round, compresses, base, &based);
             }
+            Input::Folder(PackEvent::Profiled(profile)) => {
+                self.fleet.note_profile(profile, self.folder.is_some())
+            }
             Input::Packed(result) => self.follower.handle_pack_result(*result),
             Input::Paced(pace) => self.follower.handle_pace(pace.0),
         }
@@ -134,8 +137,12 @@ impl Node {
             frame::Body::Route(route) => {
                 let addresses = route.referral.iter().map(|to| &to.address).chain([&route.rank]);
                 require(addresses.map(Bytes::len).all(|len| len <= 18), "an impossible address")?;
-                if Attachment::parse(attachment)?.can_pack {
+                let attachment = Attachment::parse(attachment)?;
+                if attachment.can_pack {
                     self.catalogue.note_can_pack(from);
+                }
+                if attachment.is_dry_run {
+                    self.catalogue.note_dry_run(from);
                 }
                 self.election.handle_route(from, route);
                 self.reroute();
@@ -179,6 +186,7 @@ impl Node {
                     self.follower.wants_changed();
                 }
                 self.catalogue.apply(added, removed);
+                self.catalogue.root().into_iter().for_each(|root| self.fleet.note_root(root));
                 self.folder = Some(summary);
             }
             FolderEvent::Records { peer, records, answered } if peer == self.me => {
@@ -252,7 +260,7 @@ impl Node {
             return Ok(());
         }
         let attachment = Attachment::parse(attachment)?;
-        if let Some(root) = attachment.awaited_at {
+        if let Some(root) = attachment.awaited_at.filter(|_| self.dry_run.is_none()) {
             self.catalogue.note_awaited_at(root);
         }
         self.follower.handle_attachment(order.round, attachment)?;
@@ -277,7 +285,7 @@ impl Node {
             Some(order::Body::Overview(overview)) => {
                 overview.members.iter().try_for_each(|member| member.check().map(drop))?;
                 // Any other host would keep an overview that it did not ask for until it is stale.
-                if self.config.watching || self.needs_overview() || self.config.quorum.is_some() {
+                if self.wants_overview() || self.config.quorum.is_some() {
                     self.overview = overview.members;
                 }
             }

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use super::abilities::{announces_packing, packers};
+use super::fleet::writers_root;
 use crate::HostId;
 use crate::attachment::Attachment;
 use crate::catalogue::Audience;
@@ -14,6 +15,8 @@ use crate::tree::Tree;
 use crate::wire::{Member, Overview, Refusal, order};
 
 const OVERVIEW_INTERVAL: Duration = Duration::from_secs(1);
+/// While a command waits for other hosts.
+const PROMPT_OVERVIEW_INTERVAL: Duration = Duration::from_millis(100);
 /// Joins are announced in batches, since each announcement goes to every host.
 const ROSTER_INTERVAL: Duration = Duration::from_millis(50);
 
@@ -25,7 +28,7 @@ pub(super) struct LeaderState {
     refused: BTreeSet<HostId>,
     /// Each member's revision in the last overview.
     shown: Vec<(HostId, u64)>,
-    next_overview: Instant,
+    last_overview: Option<Instant>,
     /// What `Leader::stuck_at` was at the last step.
     stuck_at: Option<Instant>,
     next_roster: Instant,
@@ -43,7 +46,7 @@ impl LeaderState {
             admitted: BTreeSet::from([me]),
             refused: BTreeSet::new(),
             shown: Vec::new(),
-            next_overview: now,
+            last_overview: None,
             stuck_at: None,
             next_roster: now,
             deadline: None,
@@ -118,7 +121,14 @@ impl LeaderState {
     fn bulletin_attachment(&self, members: &BTreeMap<HostId, &Member>) -> Attachment {
         let outdated = members.iter().filter(|(_, member)| !announces_packing(member));
         let outdated = outdated.map(|(host, _)| host.0).collect();
-        Attachment { savings: Some(self.rounds.savings), outdated, ..Attachment::default() }
+        let is_awaited = members.values().any(|member| member.profile().awaits_writer);
+        let writers_root = is_awaited.then(|| writers_root(members.values().copied())).flatten();
+        Attachment {
+            savings: Some(self.rounds.savings),
+            outdated,
+            writers_root,
+            ..Attachment::default()
+        }
     }
 
     /// Removes from `members` the hosts beyond `MAX_HOSTS`. Returns those that need a refusal.
@@ -176,11 +186,13 @@ impl LeaderState {
         if to.is_empty() || revisions.clone().eq(self.shown.iter().copied()) {
             return None;
         }
-        if now < self.next_overview {
-            self.wake_at(self.next_overview);
+        let is_awaited = to.iter().any(|host| members[host].profile().is_waiting);
+        let interval = if is_awaited { PROMPT_OVERVIEW_INTERVAL } else { OVERVIEW_INTERVAL };
+        if let Some(due) = self.last_overview.map(|last| last + interval).filter(|&due| now < due) {
+            self.wake_at(due);
             return None;
         }
-        (self.shown, self.next_overview) = (revisions.collect(), now + OVERVIEW_INTERVAL);
+        (self.shown, self.last_overview) = (revisions.collect(), Some(now));
         let members = members.values().map(|&member| member.clone()).collect();
         Some(LeaderOutput::Order {
             to,

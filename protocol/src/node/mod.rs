@@ -1,7 +1,9 @@
 //! One host's whole control protocol, as a single state machine.
 
 mod abilities;
+mod dry_run;
 mod ending;
+mod fleet;
 mod inbound;
 mod interface;
 mod leader_state;
@@ -15,7 +17,10 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 pub use self::abilities::Savings;
+use self::dry_run::DryRun;
 use self::ending::Ending;
+use self::fleet::Fleet;
+pub use self::fleet::HostReport;
 use self::inbound::AdvertPath;
 pub use self::interface::{Action, Config, Event, Input, Outcome, Task, View};
 use self::leader_state::LeaderState;
@@ -57,6 +62,8 @@ pub struct Node {
     slow_group_rate: u64,
     won_probe: u64,
     overview: Vec<Member>,
+    fleet: Fleet,
+    dry_run: Option<DryRun>,
     ending: Option<Ending>,
     has_finished: bool,
     tasks: VecDeque<Task>,
@@ -89,6 +96,8 @@ impl Node {
             slow_group_rate: 0,
             won_probe: 0,
             overview: Vec::new(),
+            fleet: Fleet::default(),
+            dry_run: None,
             ending: None,
             has_finished: false,
             tasks: VecDeque::new(),
@@ -145,26 +154,27 @@ impl Node {
     /// What this node knows.
     pub fn view(&self) -> View {
         let roster = self.tree.roster();
-        let in_roster = |member: &&Member| {
-            member.card.as_ref().is_some_and(|card| roster.contains_key(&card.host()))
-        };
-        let overview = match self.leader_state {
-            Some(_) if self.ending.is_none() => {
-                self.tree.members().values().filter(in_roster).cloned().collect()
-            }
-            _ => self.overview.iter().filter(in_roster).cloned().collect(),
-        };
         let is_complete = self.folder.is_some_and(|folder| folder.complete);
         View {
             leader: roster.get(&self.election.leader()).cloned(),
             term: self.election.route().term,
             roster: roster.values().cloned().collect(),
             reach: self.reach.clone(),
-            overview,
+            overview: self.known_members().cloned().collect(),
             folder: self.folder,
             in_sync: is_complete && self.verdict().is_some_and(|v| v.incomplete.is_empty()),
             totals: self.tree.bulletin().totals.unwrap_or_default(),
         }
+    }
+
+    /// The reports of the roster's hosts, on the leader and on hosts that watch.
+    fn known_members(&self) -> impl Iterator<Item = &Member> {
+        let leads = self.leader_state.is_some() && self.ending.is_none();
+        let own = leads.then(|| self.tree.members().values());
+        let told = (!leads).then(|| self.overview.iter());
+        own.into_iter().flatten().chain(told.into_iter().flatten()).filter(|member| {
+            member.card.as_ref().is_some_and(|card| self.tree.roster().contains_key(&card.host()))
+        })
     }
 
     fn step(&mut self) {
@@ -182,6 +192,8 @@ impl Node {
         self.run_follower();
         self.run_catalogue();
         self.run_dialer();
+        self.step_dry_run();
+        self.meet_writers();
         self.report();
     }
 
@@ -295,6 +307,7 @@ impl Node {
 
     fn run_catalogue(&mut self) {
         let audience = self.leader_state.as_ref().and_then(|state| state.audience.as_ref());
+        let audience = audience.filter(|_| self.dry_run.is_none());
         if let Some(records) = self.catalogue.step_broadcast(self.now, audience)
             && let Some(leader_state) = &mut self.leader_state
         {
@@ -343,7 +356,8 @@ impl Node {
     fn send(&mut self, to: HostId, body: frame::Body) {
         let attachment = match body {
             frame::Body::Route(_) => {
-                Attachment { can_pack: self.can_pack, ..Attachment::default() }.to_bytes()
+                let (can_pack, is_dry_run) = (self.can_pack, self.dry_run.is_some());
+                Attachment { can_pack, is_dry_run, ..Attachment::default() }.to_bytes()
             }
             frame::Body::Bulletin(_) => self.tree.bulletin_attachment().clone(),
             _ => Bytes::new(),

@@ -30,6 +30,14 @@ impl Node {
         let markers =
             [(CAN_PACK_TAG, self.can_pack), (SHARES_SCAN_TAG, self.catalogue.is_partial())];
         let markers = markers.into_iter().filter_map(|(tag, is_so)| is_so.then_some(tag));
+        let links = markers.chain(self.election.neighbours().map(HostId::tag));
+        let (links, watching) =
+            (links.chain(self.profile().to_words()).collect(), self.wants_overview());
+        if !watching && self.config.quorum.is_none() {
+            self.overview.clear();
+        }
+        // To the leader, a dry run is a host that has not scanned and that nothing waits for.
+        let takes_part = self.dry_run.is_none();
         let member = Member {
             card: Some(self.config.card.clone()),
             revision: 0,
@@ -39,19 +47,19 @@ impl Node {
             cost: self.config.cost,
             transport: self.config.transport.into(),
             quorum: self.config.quorum.filter(|_| !self.has_started()).unwrap_or(0),
-            catalogue: self.catalogue.root(),
+            catalogue: self.catalogue.root().filter(|_| takes_part),
             complete: folder.complete,
-            hungry: folder.missing_bytes > 0 && self.follower.may_want_more(),
+            hungry: takes_part && folder.missing_bytes > 0 && self.follower.may_want_more(),
             committing: folder.committing
                 || (folder.missing_bytes > 0 && self.follower.may_get_further()),
-            stalled: self.follower.is_stalled(),
+            stalled: !takes_part || self.follower.is_stalled(),
             finished_rounds: self.follower.rounds_that(true),
             failed_rounds: self.follower.rounds_that(false),
             seen_verdict,
-            watching: self.config.watching || self.needs_overview(),
+            watching,
             hears,
             hears_all_but,
-            links: markers.chain(self.election.neighbours().map(HostId::tag)).collect(),
+            links,
             unreachable: self.unreachable.keys().map(|host| host.tag()).collect(),
             rows_handled: self.rows_handled,
             slow_group_rate: self.slow_group_rate,

@@ -7,6 +7,7 @@ use std::ops::Range;
 
 use crate::catalogue::Catalogue;
 use crate::model::content::Content;
+use crate::model::release;
 use crate::{ChunkKey, Error};
 
 /// How far from the wanted part of a file its old chunks are looked for.
@@ -41,8 +42,11 @@ pub(crate) fn base_for(
     let gaps = gaps(catalogue, keys);
     let (mut old_contents, mut new_files, mut new_bytes) = (BTreeMap::new(), Vec::new(), 0);
     for (path, gap) in &gaps {
-        match catalogue.slot(path).local_content().filter(|content| content.size() > 0) {
-            Some(content) => drop(old_contents.insert(&path[..], content.clone())),
+        let on_disk = |path: &[u8]| {
+            catalogue.slot(path).local_content().filter(|content| content.size() > 0).cloned()
+        };
+        match on_disk(path).or_else(|| on_disk(&in_live_release(catalogue, path)?)) {
+            Some(content) => drop(old_contents.insert(&path[..], content)),
             None => {
                 new_files.push(&path[..]);
                 new_bytes += gap.bytes;
@@ -67,6 +71,11 @@ pub(crate) fn base_for(
     base.serves.sort_unstable();
     base.serves.dedup();
     catalogue.index().check().map(|()| base)
+}
+
+/// The same file in the release that is current here.
+fn in_live_release(catalogue: &Catalogue, path: &[u8]) -> Option<Vec<u8>> {
+    Some([&catalogue.current().live()?.directory(), release::split(path)?.1].concat())
 }
 
 fn gaps(catalogue: &Catalogue, keys: &[ChunkKey]) -> BTreeMap<Vec<u8>, Gap> {

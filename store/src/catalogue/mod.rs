@@ -4,8 +4,10 @@
 //! saved, so the catalogue owns those. It never changes the synced files.
 
 mod changes;
+mod current;
 mod pending;
 mod records;
+mod role;
 mod update;
 
 use std::sync::Arc;
@@ -17,6 +19,8 @@ use crate::holders::{self, Holders};
 use crate::index::Index;
 use crate::index::keys::{self, key};
 use crate::model::content::{Content, Span};
+use crate::model::metadata::Synced;
+use crate::model::release::LINK;
 use crate::model::slot::{Slot, State};
 use crate::model::version::Actor;
 use crate::model::{UnixTime, path};
@@ -31,6 +35,9 @@ use crate::wants::Wants;
 use crate::{ChunkKey, Error};
 pub(crate) use changes::ChangeLog;
 pub use changes::Changes;
+use current::Current;
+pub use role::Role;
+use role::Withheld;
 
 pub(crate) struct Catalogue {
     index: Index,
@@ -47,6 +54,10 @@ pub(crate) struct Catalogue {
     counts: Counts,
     rules: Rules,
     pages: Pages,
+    role: Role,
+    withheld: Withheld,
+    synced: Synced,
+    current: Current,
     holders: Holders,
     scheduler: Scheduler,
     rescans: Rescans,
@@ -81,6 +92,10 @@ impl Catalogue {
             changes: ChangeLog::default(),
             counts: Counts::default(),
             rules: Rules::default(),
+            role: Role::Peer,
+            withheld: Withheld::default(),
+            synced: Synced::default(),
+            current: Current::default(),
             rescans: Rescans::default(),
             problems: Problems::default(),
         })
@@ -89,6 +104,8 @@ impl Catalogue {
     /// Rebuilds all that is not stored.
     pub fn resume(&mut self, rules: Rules) -> Result<(), Error> {
         self.rules = rules;
+        self.load_role();
+        self.current.follow(&self.slot(LINK), self.now);
         self.pages.announce_pages(&mut self.changes);
         let mut checked_parent = Vec::new();
         for (path, slot) in self.slots(vec![keys::SLOT]) {
@@ -153,6 +170,10 @@ impl Catalogue {
 
     pub fn rules(&self) -> &Rules {
         &self.rules
+    }
+
+    pub fn current(&self) -> &Current {
+        &self.current
     }
 
     pub fn holders(&self) -> &Holders {

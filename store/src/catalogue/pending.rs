@@ -1,6 +1,7 @@
 //! Keeps the scheduler in step with the slots and the ignore rules.
 
 use super::Catalogue;
+use super::role::Standing;
 use crate::index::keys;
 use crate::model::content::Content;
 use crate::model::path;
@@ -9,21 +10,25 @@ use crate::rules::Rules;
 
 impl Catalogue {
     pub fn is_pending(&self, path: &[u8], slot: &Slot) -> bool {
-        slot.is_pending() && !self.rules.ignores_slot(path, slot)
+        self.standing(path, slot) == Standing::Pending
     }
 
     pub(super) fn schedule(&mut self, path: &[u8], slot: &Slot) {
-        let is_pending = self.is_pending(path, slot);
-        let pending = self.scheduler.pending() + u64::from(is_pending);
+        let standing = self.standing(path, slot);
+        let pending = self.scheduler.pending() + u64::from(standing == Standing::Pending);
         self.checkpointer.set_path_count(self.counts.files.saturating_add(pending));
-        if is_pending {
-            self.scheduler.schedule(path, slot, self.now);
+        match standing {
+            Standing::Pending => self.scheduler.schedule(path, slot, self.now),
+            Standing::Withheld => self.count_withheld(path, slot, 1),
+            Standing::Settled => {}
         }
     }
 
     pub(super) fn unschedule(&mut self, path: &[u8], slot: &Slot) {
-        if self.is_pending(path, slot) {
-            self.scheduler.unschedule(path, slot);
+        match self.standing(path, slot) {
+            Standing::Pending => self.scheduler.unschedule(path, slot),
+            Standing::Withheld => self.count_withheld(path, slot, -1),
+            Standing::Settled => {}
         }
     }
 
@@ -72,14 +77,19 @@ impl Catalogue {
             self.rules = rules;
             return false;
         }
+        self.reconsider_all(|this| this.rules = rules);
+        true
+    }
+
+    /// Makes a change that decides which paths are pending.
+    pub(super) fn reconsider_all(&mut self, change: impl FnOnce(&mut Self)) {
         for (path, slot) in self.slots(vec![keys::SLOT]) {
             self.unschedule(&path, &slot);
         }
-        self.rules = rules;
+        change(self);
         for (path, slot) in self.slots(vec![keys::SLOT]) {
             self.reschedule(&path, slot);
         }
-        true
     }
 
     /// Asks for a rescan if the parent of `path` is not indexed, since no walk would reach `path`.

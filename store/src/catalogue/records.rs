@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Catalogue, Changes};
+use super::{Catalogue, Changes, Role};
 use crate::index::keys::{self, key};
 use crate::model::content::{Content, PAGE};
 use crate::model::encoding::{Decoded, require};
@@ -92,6 +92,10 @@ impl Catalogue {
     ///
     /// Call it only while the target's content is on this disk, so that it can be supplied.
     pub fn narrow_target(&mut self, path: &[u8], slot: &Slot, merged: Option<&Entry>) -> bool {
+        // A mirror makes no version, and a source would only disagree with its own.
+        if self.role != Role::Peer {
+            return false;
+        }
         let narrowed = slot.narrowed_target(path, merged).filter(|entry| slot.admits(entry));
         narrowed.map(|entry| self.edit_slot(path, |slot| slot.insert(entry))).is_some()
     }
@@ -106,6 +110,9 @@ impl Catalogue {
     }
 
     pub fn abandon(&mut self, keys: &[ChunkKey]) -> Result<usize, Error> {
+        if self.role == Role::Mirror {
+            return Ok(0);
+        }
         let mut withdrawn = 0;
         for key in keys {
             for want in self.wants().wants_of(key).collect::<Vec<_>>() {

@@ -1,12 +1,14 @@
 //! The one place where a slot changes, along with every row that follows from it.
 
-use super::Catalogue;
+use super::{Catalogue, Role};
+use crate::RecordId;
 use crate::disk::Stat;
 use crate::holders::Place;
 use crate::index::keys::{self, key};
 use crate::layout::Batch;
 use crate::model::content::Content;
 use crate::model::path;
+use crate::model::release::{self, LINK, Release};
 use crate::model::slot::{Local, Slot, State};
 use crate::pages::User;
 
@@ -23,6 +25,9 @@ impl Catalogue {
         let old = self.slot(path);
         let mut new = old.clone();
         edit(&mut new);
+        if self.role == Role::Mirror && new.entries != old.entries {
+            new.unpublish(&old);
+        }
         if new != old {
             self.replace_slot(path, &old, &new, true);
         }
@@ -42,6 +47,13 @@ impl Catalogue {
     /// during those steps, and a crash then leaves only rows that nothing refers to.
     pub(super) fn replace_slot(&mut self, path: &[u8], old: &Slot, new: &Slot, is_ours: bool) {
         self.unschedule(path, old);
+        if old.is_pending() && !new.is_pending() {
+            self.end_request(path);
+        }
+        let has_seen_metadata = new.local.as_ref().is_some_and(|local| !local.seen.is_empty());
+        if has_seen_metadata || new.known().any(|entry| !entry.metadata.is_empty()) {
+            self.checkpointer.require_extended_format();
+        }
         let (held, holds) = (holder(old), holder(new));
         let (had, has) =
             (held.map(|local| &local.entry.content), holds.map(|local| &local.entry.content));
@@ -89,6 +101,12 @@ impl Catalogue {
         if old.local.is_some() && new.local.is_none() {
             self.queue_mut().expedite(path::parent(path));
         }
+        // The link waits for the release that it is to name, and pruning waits for the link.
+        if release::split(path).is_some() {
+            self.queue_mut().expedite(LINK);
+        } else if path == LINK && self.current.follow(new, self.now) {
+            self.queue_mut().expedite_all();
+        }
         self.checkpointer.save_if_large();
     }
 
@@ -97,7 +115,10 @@ impl Catalogue {
             let id = entry.id(path);
             self.index.put(key(keys::RECORD, &[&id]), path);
             self.changes.add(id);
-            if let Some(restamped) = old.target().filter(|old| entry.restamps(old)) {
+            if Release::holding(path, entry).is_some() {
+                // It may be packed by reference to a release that peers have.
+                self.changes.restamp(id, RecordId::default());
+            } else if let Some(restamped) = old.target().filter(|old| entry.restamps(old)) {
                 self.changes.restamp(id, restamped.id(path));
             }
             self.pages.use_pages(&mut self.changes, &entry.content, User::Entry);

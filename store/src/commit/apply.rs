@@ -3,6 +3,7 @@
 use std::io;
 
 use super::{Applying, Commit, Step, StepError};
+use crate::catalogue::Role;
 use crate::disk::{Kind, Stat};
 use crate::holders::Place;
 use crate::layout;
@@ -50,10 +51,10 @@ impl Commit<'_> {
         let slot = self.catalogue.slot(path);
         if slot.target() != target
             || slot.to_build().is_some() != (step.staged.is_some() || step.vacates)
-            || !slot.is_pending()
+            || !self.catalogue.is_pending(path, &slot)
         {
             // An earlier step changed the slot, and planned it anew.
-            return Ok(());
+            return Err(StepError::Superseded);
         }
         if let Some(local) = &slot.local {
             match self.disk.stat_if_present(path)? {
@@ -64,7 +65,7 @@ impl Commit<'_> {
                 _ if local.state == State::Missing => return self.record_local(path, None),
                 _ => return Err(StepError::Changed),
             }
-            if slot.outlives_withdrawal() {
+            if slot.outlives_withdrawal() && self.catalogue.role() != Role::Mirror {
                 return self.keep(path, local);
             }
             // A conflict copy is a new file to all hosts, so it must not be made of damage.
@@ -86,13 +87,19 @@ impl Commit<'_> {
             (Some(local), Some(target))
                 if step.staged.is_none() && local.entry.content == target.content =>
             {
-                return self.set_attributes(path, local, target);
+                return match self.catalogue.role() {
+                    Role::Source => self.stand_by(path, &slot, target),
+                    _ => self.set_attributes(path, local, target),
+                };
             }
             (Some(local), _) if local.entry.content.is_directory() => {
                 self.remove_directory(path)?
             }
+            (Some(_), None) if slot.is_pruned() && slot.holds_unedited_member(path) => {
+                self.disk.remove_file(path)?
+            }
             (Some(local), _) => {
-                if self.displace(step, &slot, local, applying)? {
+                if self.turn_link(step, &slot)? || self.displace(step, &slot, local, applying)? {
                     return Ok(());
                 }
             }
@@ -109,12 +116,29 @@ impl Commit<'_> {
 
     /// Records what the path now holds.
     fn record_local(&mut self, path: &[u8], local: Option<Local>) -> Result<(), StepError> {
+        let local = local.map(|local| Local { seen: self.read_back(path), ..local });
         self.catalogue.checkpointer().flush_before_save(path::parent(path).to_vec());
         self.catalogue.edit_slot(path, |slot| {
             if slot.conflict_copy(path).is_some() {
                 slot.retire_local(path);
             }
             slot.local = local;
+        });
+        Ok(())
+    }
+
+    /// A mirror makes none: what it holds, some other host has made.
+    pub(super) fn conflict_copy(&self, path: &[u8], slot: &Slot) -> Option<(Vec<u8>, Entry)> {
+        slot.conflict_copy(path).filter(|_| self.catalogue.role() != Role::Mirror)
+    }
+
+    /// Leaves a source's file as it is. It takes on a target that describes it, and beats any other.
+    fn stand_by(&mut self, path: &[u8], slot: &Slot, target: &Entry) -> Result<(), StepError> {
+        let (agrees, actor) =
+            (slot.agrees_with_disk(self.catalogue.synced()), self.catalogue.actor());
+        self.catalogue.edit_slot(path, |slot| match &mut slot.local {
+            Some(local) if agrees => local.entry = target.clone(),
+            _ => slot.reassert(actor),
         });
         Ok(())
     }
@@ -137,10 +161,15 @@ impl Commit<'_> {
     ) -> Result<(), StepError> {
         let mut stamp = local.stamp;
         let mode = self.permitted_mode(path, target.mode);
-        let sets_mode = stamp.kind != Kind::Link && stamp.mode != mode;
+        let sets_metadata = self.needs_metadata(local, target);
+        let sets_mode = stamp.kind != Kind::Link && (stamp.mode != mode || sets_metadata);
         let sets_mtime = stamp.kind == Kind::File && stamp.mtime != target.mtime;
-        if sets_mode || sets_mtime {
-            self.catalogue.checkpointer().flush_before_save(path.to_vec());
+        if sets_mode || sets_mtime || sets_metadata {
+            let flushed = if stamp.kind == Kind::Link { path::parent(path) } else { path };
+            self.catalogue.checkpointer().flush_before_save(flushed.to_vec());
+            if sets_metadata {
+                self.apply_metadata(path, target)?;
+            }
             if sets_mtime {
                 self.disk.set_mtime(path, target.mtime)?;
             }
@@ -171,7 +200,10 @@ impl Commit<'_> {
         self.disk.make_directory(path)?;
         self.note_new_directory(path);
         self.catalogue.checkpointer().flush_before_save(path.to_vec());
-        let finished = self.disk.set_mode(path, target.mode).and_then(|()| self.disk.stat(path));
+        let finished = self
+            .apply_metadata(path, target)
+            .and_then(|()| self.disk.set_mode(path, target.mode))
+            .and_then(|()| self.disk.stat(path));
         let stamp = finished.inspect_err(|_| {
             let slot = self.catalogue.slot(path);
             self.catalogue.rescans_mut().suspect_unfinished(path, &slot)
@@ -182,7 +214,7 @@ impl Commit<'_> {
         self.record_local(path, Some(Local::new(target.clone(), stamp)))
     }
 
-    fn stage_error(&mut self, staged: &Place, error: io::Error) -> StepError {
+    pub(super) fn stage_error(&mut self, staged: &Place, error: io::Error) -> StepError {
         if matches!(self.disk.stat_if_present(&staged.path()), Ok(None)) {
             self.discard_source(staged);
             return StepError::Waits(std::time::Duration::ZERO);
@@ -190,7 +222,7 @@ impl Commit<'_> {
         error.into()
     }
 
-    fn record_staged(&mut self, step: &Step) -> Result<(), StepError> {
+    pub(super) fn record_staged(&mut self, step: &Step) -> Result<(), StepError> {
         let (Some(target), Some((place, staged))) = (&step.target, &step.staged) else {
             return Ok(());
         };
@@ -218,7 +250,7 @@ impl Commit<'_> {
         applying: &mut Applying,
     ) -> Result<bool, StepError> {
         let path = &*step.path;
-        if let Some((copy, entry)) = slot.conflict_copy(path)
+        if let Some((copy, entry)) = self.conflict_copy(path, slot)
             && self.move_to_conflict_copy(path, local, &copy, entry)?
         {
             return Ok(false);
@@ -295,7 +327,7 @@ impl Commit<'_> {
             let moved = Entry { version: entry.version.clone(), ..local.entry.clone() };
             self.catalogue.edit_slot(copy, |slot| {
                 slot.insert(entry);
-                slot.local = Some(Local { entry: moved, stamp, ..*local });
+                slot.local = Some(Local { entry: moved, stamp, ..local.clone() });
             });
         }
         Ok(true)

@@ -5,7 +5,9 @@
 //! crash falls, each path holds a whole version that the saved catalogue knows.
 
 mod apply;
+mod metadata;
 mod ownership;
+mod release;
 mod rename;
 mod tree;
 
@@ -22,11 +24,13 @@ use crate::disk::{Disk, Stat};
 use crate::error::is_full;
 use crate::folder::LockedFolder;
 use crate::holders::Place;
+use crate::journal::Journal;
 use crate::layout::{self, Batch};
 use crate::model::UnixTime;
 use crate::model::entry::Entry;
 use crate::model::path;
 use crate::model::slot::Slot;
+use crate::preview::effect;
 use crate::rules::awaits_other_rules;
 use crate::scan::Scanner;
 use crate::trash::{OpenBatch, Trash};
@@ -54,6 +58,10 @@ struct Step {
     renamed_from: Option<(Batch, Vec<u8>)>,
     /// The step only moves what the path holds to the trash, for another path to take.
     vacates: bool,
+    /// The step changes the disk, and is in the journal.
+    is_journaled: bool,
+    /// The paths that are in the journal for this step alone.
+    announced: Vec<Vec<u8>>,
 }
 
 /// What the preparations for one batch share.
@@ -106,6 +114,9 @@ struct Applying {
 #[derive(Default)]
 pub(crate) struct Committer {
     renames: Renames,
+    /// The member of a release that the link last waited for.
+    awaited_member: Option<Vec<u8>>,
+    pub journal: Journal,
 }
 
 impl Committer {
@@ -119,15 +130,18 @@ impl Committer {
     ) -> Result<bool, Error> {
         let now = catalogue.now();
         scanner.rescan_if_due(folder, catalogue)?;
+        scanner.review_strays(catalogue);
         for path in catalogue.queue_mut().take_due(now) {
             catalogue.plan(&path);
         }
         let has_work = catalogue.queue().has_ready();
         if has_work {
             folder.check_attached()?;
-            Commit { disk: folder.disk(), catalogue, trash, renames: &mut self.renames, now }
+            let Self { renames, awaited_member, journal } = self;
+            Commit { disk: folder.disk(), catalogue, trash, renames, awaited_member, journal, now }
                 .run()?;
             scanner.rescan_if_due(folder, catalogue)?;
+            scanner.review_strays(catalogue);
         }
         let is_done = has_work && catalogue.scheduler().pending() == 0;
         catalogue.stager_mut().drop_spares(is_done, now);
@@ -153,6 +167,8 @@ struct Commit<'a> {
     catalogue: &'a mut Catalogue,
     trash: &'a mut Trash,
     renames: &'a mut Renames,
+    awaited_member: &'a mut Option<Vec<u8>>,
+    journal: &'a mut Journal,
     now: UnixTime,
 }
 
@@ -182,9 +198,20 @@ impl Commit<'_> {
             let Some(path) = self.catalogue.queue_mut().pop() else { break };
             let slot = self.catalogue.slot(&path);
             let target = slot.target().cloned();
-            let mut step = Step { path, target, staged: None, renamed_from: None, vacates: false };
+            let mut step = Step {
+                path,
+                target,
+                staged: None,
+                renamed_from: None,
+                vacates: false,
+                is_journaled: false,
+                announced: Vec::new(),
+            };
             match self.prepare_step(&mut step, &slot, &mut preparation) {
-                Ok(Progress::Ready) => steps.push(step),
+                Ok(Progress::Ready) => {
+                    self.announce(&mut step, &slot);
+                    steps.push(step);
+                }
                 Ok(Progress::OutOfBudget) => {
                     self.catalogue.queue_mut().add_placement(&step.path);
                     break;
@@ -195,6 +222,15 @@ impl Commit<'_> {
             }
         }
         steps
+    }
+
+    fn announce(&self, step: &mut Step, slot: &Slot) {
+        step.is_journaled = self.journal.is_kept && effect(self.catalogue, slot).is_some();
+        if step.is_journaled {
+            let copy = self.conflict_copy(&step.path, slot).map(|(copy, _)| copy);
+            step.announced = copy.into_iter().chain([step.path.to_vec()]).collect();
+            step.announced.retain(|path| self.journal.announce(self.catalogue, path));
+        }
     }
 
     fn prepare_step(
@@ -210,6 +246,9 @@ impl Commit<'_> {
         }
         if awaits_other_rules(self.catalogue, path, slot) {
             self.catalogue.queue_mut().postpone(path, self.now, RULES_RECHECK);
+            return Ok(Progress::Postponed);
+        }
+        if self.waits_for_release(path, slot) {
             return Ok(Progress::Postponed);
         }
         let Some(target) = slot.to_build() else { return Ok(Progress::Ready) };
@@ -297,7 +336,21 @@ impl Commit<'_> {
                 break;
             }
             let _moving = signals.moving();
-            match self.apply_unlocking(step, &mut applying) {
+            let outcome = self.apply_unlocking(step, &mut applying);
+            match &outcome {
+                Err(_) => step
+                    .announced
+                    .iter()
+                    .for_each(|path| self.journal.withdraw(self.catalogue, path)),
+                Ok(()) if step.is_journaled => {
+                    self.journal.changes += 1;
+                    self.journal.turns += u64::from(step.turns_link());
+                }
+                Ok(()) => {}
+            }
+            match outcome {
+                // A turn is reported only once a power cut cannot undo it.
+                Ok(()) if step.turns_link() => self.catalogue.checkpointer().try_save(),
                 Ok(()) if path::is_rule_file(&step.path) => {
                     self.catalogue.rescans_mut().add(&step.path)
                 }

@@ -1,7 +1,7 @@
 //! Who owns the files that a commit puts in place.
 //!
-//! Owners, groups and access lists are not synced, but they decide whom the synced permission bits
-//! let in. A staged file therefore takes them from the file that it succeeds, or else from its
+//! Owners, groups and access lists decide whom the synced permission bits let in. Unless they are
+//! synced too, a staged file therefore takes them from the file that it succeeds, or else from its
 //! directory, as if it had been written there.
 
 use std::io;
@@ -40,6 +40,17 @@ fn wrong_group_key(path: &[u8]) -> Vec<u8> {
 impl Commit<'_> {
     /// Sets the ownership of `staged`, which `step` will put in place. Returns the mode to give it.
     pub(super) fn set_owner(
+        &mut self,
+        staged: &[u8],
+        step: &Step,
+        target: &Entry,
+        inheritance: &mut Inheritance,
+    ) -> io::Result<u32> {
+        let mode = self.inherit_owner(staged, step, target, inheritance)?;
+        self.apply_metadata(staged, target).map(|()| mode)
+    }
+
+    fn inherit_owner(
         &mut self,
         staged: &[u8],
         step: &Step,
@@ -138,7 +149,8 @@ impl Commit<'_> {
     /// A renamed directory arrives as a new one. When the first of its files moves in, it takes the
     /// ownership of the old one, which the trash has kept.
     pub(super) fn carry_directory_owners(&mut self, step: &Step) -> io::Result<()> {
-        let Some((batch, old_path)) = &step.renamed_from else { return Ok(()) };
+        let renamed_from = step.renamed_from.as_ref().filter(|_| !self.catalogue.synced().any());
+        let Some((batch, old_path)) = renamed_from else { return Ok(()) };
         let (mut old, mut new) = (&old_path[..], &*step.path);
         while path::split(old).1 == path::split(new).1 {
             (old, new) = (path::parent(old), path::parent(new));

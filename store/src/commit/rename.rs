@@ -148,7 +148,10 @@ impl Commit<'_> {
     }
 
     fn is_leaving(&self, path: &[u8], slot: &Slot) -> bool {
-        self.catalogue.is_pending(path, slot) && goes_to_trash(slot)
+        // A release keeps its files until the link has left it, and they skip the trash.
+        self.catalogue.is_pending(path, slot)
+            && goes_to_trash(slot)
+            && !slot.holds_unedited_member(path)
     }
 
     /// Whether `slot` needs the file that `path` holds, or one whose path does, and so on.

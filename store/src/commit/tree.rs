@@ -8,12 +8,13 @@ use std::io;
 use std::time::Duration;
 
 use super::{Commit, StepError};
+use crate::catalogue::Role;
 use crate::model::access::granting;
 use crate::model::content::Content;
 use crate::model::derive;
 use crate::model::entry::Entry;
 use crate::model::path;
-use crate::model::slot::State;
+use crate::model::slot::{Slot, State};
 use crate::model::version::Version;
 
 /// How long a host that has the directory waits before it keeps it.
@@ -26,7 +27,7 @@ const RECHECK: Duration = Duration::from_secs(1);
 const ORPHAN_RECHECK: Duration = Duration::from_secs(5);
 
 impl Commit<'_> {
-    fn is_grace_over(&self, path: &[u8], grace: Duration) -> bool {
+    pub(super) fn is_grace_over(&self, path: &[u8], grace: Duration) -> bool {
         let waited = self.catalogue.queue().waited(path, self.now);
         waited >= grace * BUSY_FACTOR
             || waited.min(self.now.abs_diff(self.catalogue.last_merge())) >= grace
@@ -48,6 +49,11 @@ impl Commit<'_> {
         let (mut leaving, mut stuck, mut staying) = (false, false, false);
         for (child, slot) in self.catalogue.children(path).filter(|(_, slot)| slot.local.is_some())
         {
+            if self.catalogue.role() == Role::Mirror
+                && self.catalogue.rules().ignores_slot(&child, &slot)
+            {
+                continue;
+            }
             let leaves = slot.target().is_none() && self.catalogue.is_pending(&child, &slot);
             (leaving, staying) = (leaving || leaves, staying || !leaves);
             stuck |= self.catalogue.queue().has_failed(&child);
@@ -55,13 +61,34 @@ impl Commit<'_> {
         if leaving && !staying && stuck {
             return Err(StepError::Failed(io::Error::other("something in it cannot be removed")));
         }
-        if (staying || !leaving) && self.is_grace_over(path, HOLDER_GRACE) {
+        let is_mirror = self.catalogue.role() == Role::Mirror;
+        if !staying && !leaving {
+            let slot = self.catalogue.slot(path);
+            if slot.is_pruned() {
+                return self.trash_directory(path);
+            }
+            if is_mirror {
+                return Err(self.leave_to_ignored_files(path, &slot));
+            }
+        }
+        if (staying || !leaving) && !is_mirror && self.is_grace_over(path, HOLDER_GRACE) {
             let actor = self.catalogue.actor();
             self.catalogue.edit_slot(path, |slot| slot.reassert(actor));
             self.catalogue.rescans_mut().add(path);
             return Err(StepError::Superseded);
         }
         Err(StepError::Waits(RECHECK))
+    }
+
+    /// A mirror cannot publish that a directory has to stay, so it drops it from the index. Files in
+    /// it that are not ignored have yet to be scanned, which brings it back as a stray.
+    fn leave_to_ignored_files(&mut self, path: &[u8], slot: &Slot) -> StepError {
+        if slot.target().is_some() {
+            let message = "it holds ignored files, and a file is to take its place. Move them away";
+            return StepError::Failed(io::Error::other(message));
+        }
+        self.catalogue.edit_slot(path, |slot| slot.local = None);
+        StepError::Superseded
     }
 
     /// Succeeds if the parent is there under exactly its name.

@@ -8,6 +8,7 @@ pub mod sparse;
 use std::io;
 
 use crate::model::encoding::{Decoded, Input, Time, put_number};
+use crate::model::metadata::{Owner, Xattrs};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -69,7 +70,7 @@ pub enum Access {
     Write,
 }
 
-/// Who the permission bits apply to. It is local to a host, and never synced.
+/// Who the permission bits apply to. A file that is replaced passes it on.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Ownership {
     pub user: u32,
@@ -101,6 +102,8 @@ pub trait Disk: Send + Sync {
     fn remove_directory(&self, path: &[u8]) -> io::Result<()>;
     /// Never replaces: fails with `AlreadyExists` instead.
     fn rename(&self, from: &[u8], to: &[u8]) -> io::Result<()>;
+    /// Like `rename`, but a file or link at `to` is lost.
+    fn replace(&self, from: &[u8], to: &[u8]) -> io::Result<()>;
     /// Swaps two names at once, or fails with `Unsupported`.
     fn exchange(&self, first: &[u8], second: &[u8]) -> io::Result<()>;
     fn set_mode(&self, path: &[u8], mode: u32) -> io::Result<()>;
@@ -117,6 +120,14 @@ pub trait Disk: Send + Sync {
     /// Changes what is permitted, and returns whether that included the group and the access list.
     /// An access list brings permission bits along, so the mode is to be set afterwards.
     fn set_ownership(&self, path: &[u8], ownership: &Ownership) -> io::Result<bool>;
+    fn owner(&self, path: &[u8]) -> io::Result<Owner>;
+    /// Goes by the names that this host knows, and else by number. False if that is not permitted.
+    fn set_owner(&self, path: &[u8], owner: &Owner) -> io::Result<bool>;
+    /// Those of the kinds that are synced. A link has none.
+    fn xattrs(&self, path: &[u8]) -> io::Result<Xattrs>;
+    /// Sets these, and removes the others that are synced. False if not all of that is permitted.
+    /// The mode is to be set afterwards.
+    fn set_xattrs(&self, path: &[u8], xattrs: &Xattrs) -> io::Result<bool>;
     /// Makes the empty file `to` share the blocks of `from`, or fails with `Unsupported`.
     fn reflink(&self, from: &[u8], to: &[u8]) -> io::Result<()>;
     /// How much of a file is not holes.

@@ -22,6 +22,14 @@ pub const TRASH: u8 = b't';
 pub const UNLOCKED: u8 = b'u';
 /// Path: the group that the file was left with, because its own could not be kept.
 pub const WRONG_GROUP: u8 = b'g';
+/// Alone: the host's role, unless it is a peer.
+pub const ROLE: u8 = b'o';
+/// Path: the id of the content that a source or mirror was asked to put there, or nothing.
+pub const REQUESTED: u8 = b'q';
+/// Path: a commit has changed it, and that has not been reported.
+pub const UNREPORTED: u8 = b'j';
+/// Path: its change is being reported, or the report failed.
+pub const REPORTING: u8 = b'k';
 
 /// Path, 0, offset: a chunk that the file lacks.
 pub const QUEUE: u8 = b'Q';
@@ -31,8 +39,10 @@ pub const WANT: u8 = b'W';
 pub const STAGED: u8 = b'S';
 /// Stage, offset: the key of the chunk there.
 pub const FILLED: u8 = b'F';
+/// Path: it differs from the catalogue, and the host's role keeps it so.
+pub const WITHHELD: u8 = b'H';
 /// These rows are saved only to bound memory, and are rebuilt at each start.
-pub const SCRATCH: [u8; 4] = [QUEUE, WANT, STAGED, FILLED];
+pub const SCRATCH: [u8; 5] = [QUEUE, WANT, STAGED, FILLED, WITHHELD];
 
 pub fn key(kind: u8, parts: &[&[u8]]) -> Vec<u8> {
     let mut key = Vec::with_capacity(1 + parts.iter().map(|part| part.len()).sum::<usize>());

@@ -2,6 +2,7 @@
 
 use super::content::Content;
 use super::encoding::{Decoded, Input, Time, put_bytes, put_number, require};
+use super::metadata::Metadata;
 use super::version::{Actor, Version};
 use super::{derive, path, prefix};
 use crate::{MAX_RECORD_BYTES, RecordId};
@@ -10,6 +11,8 @@ use crate::{MAX_RECORD_BYTES, RecordId};
 pub const MODE_BITS: u32 = 0o777;
 /// Set beside the kind when the version is the first-seen one, which is then left out.
 pub const FIRST_SEEN: u8 = 0x80;
+/// Set beside the kind when metadata follows. Release 1 skips such a record.
+pub const HAS_METADATA: u8 = 0x20;
 
 /// Makes the tombstone of a rule file that lost a conflict, so that no host takes it for a user's.
 const RETIRING_ACTOR: Actor = *b"conflict";
@@ -26,6 +29,7 @@ pub struct Entry {
     pub mode: u32,
     /// Zero unless it is a file.
     pub mtime: Time,
+    pub metadata: Metadata,
 }
 
 /// The version that every host gives to this content on first seeing it at this path.
@@ -36,7 +40,7 @@ pub fn first_seen(path: &[u8], content: &Content) -> Version {
 impl Entry {
     /// An entry without mode or mtime.
     pub fn bare(version: Version, content: Content) -> Self {
-        Self { version, content, mode: 0, mtime: Time::default() }
+        Self { version, content, mode: 0, mtime: Time::default(), metadata: Metadata::default() }
     }
 
     /// The tombstone that ends this version because its content has lost the name.
@@ -61,7 +65,8 @@ impl Entry {
     /// Among concurrent live entries, the greatest keeps the name.
     pub fn rank(&self) -> impl Ord {
         let content = &self.content;
-        (content.is_directory(), content.is_file(), self.mtime, content, self.mode, &self.version)
+        let kind = (content.is_directory(), content.is_file());
+        (kind, self.mtime, content, self.mode, &self.metadata, &self.version)
     }
 
     /// A strict partial order. The catalogue holds the entries that nothing supersedes.
@@ -72,17 +77,26 @@ impl Entry {
         match (&self.content, &other.content) {
             (Content::Deleted, other) => *other != Content::Deleted,
             (Content::Withdrawn, other) => other.is_live(),
-            (ours, theirs) => ours == theirs && self.rank() > other.rank(),
+            (ours, theirs) => {
+                ours == theirs && (&self.metadata, self.rank()) > (&other.metadata, other.rank())
+            }
         }
+    }
+
+    /// The kind, with the flags that say what else is encoded.
+    pub fn header(&self, path: &[u8]) -> u8 {
+        let implied =
+            self.version.highest() == 1 && self.version == first_seen(path, &self.content);
+        let has_metadata = if self.metadata.is_empty() { 0 } else { HAS_METADATA };
+        self.content.kind() | has_metadata | if implied { FIRST_SEEN } else { 0 }
     }
 
     /// Appends all but the path.
     pub fn encode(&self, path: &[u8], out: &mut Vec<u8>) {
-        let implied =
-            self.version.highest() == 1 && self.version == first_seen(path, &self.content);
-        out.push(self.content.kind() | if implied { FIRST_SEEN } else { 0 });
+        let header = self.header(path);
+        out.push(header);
         self.content.encode(out);
-        if !implied {
+        if header & FIRST_SEEN == 0 {
             self.version.encode(out);
         }
         if self.content.is_file() || self.content.is_directory() {
@@ -91,11 +105,14 @@ impl Entry {
         if self.content.is_file() {
             self.mtime.encode(out);
         }
+        if header & HAS_METADATA != 0 {
+            self.metadata.encode(out);
+        }
     }
 
     pub fn decode(path: &[u8], input: &mut Input) -> Decoded<Self> {
         let header = input.byte()?;
-        let content = Content::decode(header & !FIRST_SEEN, input)?;
+        let content = Content::decode(header & !(FIRST_SEEN | HAS_METADATA), input)?;
         let version = match header & FIRST_SEEN {
             0 => Version::decode(input)?,
             _ => first_seen(path, &content),
@@ -106,6 +123,9 @@ impl Entry {
         }
         if entry.content.is_file() {
             entry.mtime = Time::decode(input)?;
+        }
+        if header & HAS_METADATA != 0 {
+            entry.metadata = Metadata::decode(input)?;
         }
         Ok(entry)
     }

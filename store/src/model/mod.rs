@@ -4,7 +4,9 @@ pub mod access;
 pub mod content;
 pub mod encoding;
 pub mod entry;
+pub mod metadata;
 pub mod path;
+pub mod release;
 pub mod slot;
 pub mod version;
 

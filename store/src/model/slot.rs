@@ -4,12 +4,17 @@ use super::access::granting;
 use super::content::Content;
 use super::encoding::{Decoded, Input, Malformed, Time, put_number};
 use super::entry::{Entry, first_seen};
+use super::metadata::Metadata;
+use super::release::Release;
 use super::version::{Actor, Version};
 use super::{derive, path};
 use crate::disk::Stat;
 
 /// The most concurrent versions of one path.
 pub const MAX_SIBLINGS: usize = 4096;
+/// The flags of a stored [`Local`].
+const IS_DAMAGED: u8 = 1;
+const HAS_SEEN_METADATA: u8 = 2;
 
 /// How far the index's picture of a local path can be trusted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -30,11 +35,13 @@ pub struct Local {
     pub stamp: Stat,
     pub state: State,
     pub damaged: bool,
+    /// The synced metadata, as this disk last showed it.
+    pub seen: Metadata,
 }
 
 impl Local {
     pub fn new(entry: Entry, stamp: Stat) -> Self {
-        Self { entry, stamp, state: State::Present, damaged: false }
+        Self { entry, stamp, state: State::Present, damaged: false, seen: Metadata::default() }
     }
 
     pub fn is_current(&self, found: &Stat) -> bool {
@@ -53,6 +60,9 @@ impl Local {
 pub struct Sighting {
     pub content: Content,
     pub stamp: Stat,
+    /// What its version is to state, and what the disk showed.
+    pub metadata: Metadata,
+    pub seen: Metadata,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -82,6 +92,11 @@ impl Slot {
 
     pub fn live(&self) -> impl Iterator<Item = &Entry> {
         self.entries.iter().filter(|entry| entry.content.is_live())
+    }
+
+    /// The entries, and the version on this disk.
+    pub fn known(&self) -> impl Iterator<Item = &Entry> {
+        self.entries.iter().chain(self.local.as_ref().map(|local| &local.entry))
     }
 
     fn holding<'a>(&'a self, content: &'a Content) -> impl Iterator<Item = &'a Entry> {
@@ -139,13 +154,14 @@ impl Slot {
         let same = local.into_iter().flat_map(|local| self.holding(&local.content));
         let deletes = self.entries.iter().filter(|entry| entry.is_plain_delete());
         let seen: Vec<_> = same.chain(local).chain(deletes).map(|entry| &entry.version).collect();
-        let known: Vec<_> = self.entries.iter().chain(local).map(|entry| &entry.version).collect();
+        let known: Vec<_> = self.known().map(|entry| &entry.version).collect();
         Version::next(&seen, &known, granting(actor, granted_bits))
     }
 
     /// Takes in what a scan found.
-    pub fn observe(&mut self, path: &[u8], Sighting { content, stamp }: Sighting, actor: Actor) {
-        let mut entry = Entry::bare(Version::default(), content);
+    pub fn observe(&mut self, path: &[u8], sighting: Sighting, actor: Actor) {
+        let Sighting { content, stamp, metadata, seen } = sighting;
+        let mut entry = Entry { metadata, ..Entry::bare(Version::default(), content) };
         if entry.content.is_file() || entry.content.is_directory() {
             entry.mode = stamp.mode;
         }
@@ -185,7 +201,7 @@ impl Slot {
             };
             self.insert(entry.clone());
         }
-        self.local = Some(Local::new(entry, stamp));
+        self.local = Some(Local { seen, ..Local::new(entry, stamp) });
     }
 
     pub fn observe_delete(&mut self, actor: Actor) {
@@ -207,6 +223,24 @@ impl Slot {
             let entry = local.entry.clone();
             self.insert(entry);
         }
+    }
+
+    /// Publishes what is on disk, or that nothing is, as a version that ends all others.
+    pub fn overrule(&mut self, actor: Actor, granted_bits: u32) {
+        let version = self.version_over_all(granting(actor, granted_bits));
+        let entry = match &mut self.local {
+            Some(local) => {
+                local.entry.version = version;
+                local.entry.clone()
+            }
+            None => Entry::bare(version, Content::Deleted),
+        };
+        self.insert(entry);
+    }
+
+    pub fn version_over_all(&self, actor: Actor) -> Version {
+        let known: Vec<_> = self.known().map(|entry| &entry.version).collect();
+        Version::next(&known, &known, actor)
     }
 
     /// Whether what is on disk has to stay because the version that would replace it was
@@ -257,6 +291,10 @@ impl Slot {
     pub fn conflict_copy(&self, path: &[u8]) -> Option<(Vec<u8>, Entry)> {
         let content = self.sound_content()?;
         let loser = self.loser().or_else(|| self.unlifted_rules(path))?;
+        // The release that it names is kept, and can be made current again.
+        if Release::linked_by(path, loser).is_some() {
+            return None;
+        }
         let mut version = Vec::new();
         loser.version.encode(&mut version);
         let mark = u32::from_be_bytes(derive(b'n', &[path, &content.id(), &version]));
@@ -280,12 +318,16 @@ impl Slot {
         put_number(&mut out, self.entries.len() as u64);
         self.entries.iter().for_each(|entry| entry.encode(path, &mut out));
         if let Some(local) = &self.local {
-            out.extend([local.state as u8, local.damaged.into()]);
+            let has_seen = if local.seen.is_empty() { 0 } else { HAS_SEEN_METADATA };
+            out.extend([local.state as u8, has_seen | if local.damaged { IS_DAMAGED } else { 0 }]);
             local.stamp.encode(&mut out);
             let listed = self.entries.iter().position(|entry| *entry == local.entry);
             put_number(&mut out, listed.map_or(0, |index| index as u64 + 1));
             if listed.is_none() {
                 local.entry.encode(path, &mut out);
+            }
+            if has_seen != 0 {
+                local.seen.encode(&mut out);
             }
         }
         out
@@ -299,20 +341,25 @@ impl Slot {
         }
         let states = [State::Present, State::Stale, State::Ignored, State::Missing];
         let state = *states.get(usize::from(input.byte()?)).ok_or(Malformed("unknown state"))?;
-        let damaged = input.at_most(1)? == 1;
+        let flags = input.at_most((IS_DAMAGED | HAS_SEEN_METADATA).into())? as u8;
         let stamp = Stat::decode(&mut input)?;
         let entry = match input.at_most(entries.len() as u64)? as usize {
             0 => Entry::decode(path, &mut input)?,
             listed => entries[listed - 1].clone(),
         };
+        let seen = match flags & HAS_SEEN_METADATA {
+            0 => Metadata::default(),
+            _ => Metadata::decode(&mut input)?,
+        };
         input.finish()?;
-        Ok(Self { entries, local: Some(Local { entry, stamp, state, damaged }) })
+        let damaged = flags & IS_DAMAGED != 0;
+        Ok(Self { entries, local: Some(Local { entry, stamp, state, damaged, seen }) })
     }
 }
 
 impl Entry {
-    fn attributes(&self) -> (u32, Time) {
-        (self.mode, self.mtime)
+    pub fn attributes(&self) -> (u32, Time, &Metadata) {
+        (self.mode, self.mtime, &self.metadata)
     }
 
     /// Whether a commit of `target`, cut short before the index was saved, could have left this.
@@ -321,6 +368,7 @@ impl Entry {
             && same_content.is_none_or(|before| {
                 [before.mode, target.mode].contains(&self.mode)
                     && [before.mtime, target.mtime].contains(&self.mtime)
+                    && [&before.metadata, &target.metadata].contains(&&self.metadata)
             })
     }
 }

@@ -27,9 +27,19 @@ impl Version {
         Self { floor: 0, counters: vec![(actor, 1)] }
     }
 
-    fn counter(&self, actor: Actor) -> u64 {
+    pub fn counter(&self, actor: Actor) -> u64 {
         let found = self.counters.binary_search_by_key(&actor, |&(actor, _)| actor);
         found.map_or(self.floor, |index| self.counters[index].1)
+    }
+
+    pub fn lists(&self, actor: Actor) -> bool {
+        self.counter(actor) > self.floor
+    }
+
+    pub fn actors_latest_first(&self) -> Vec<Actor> {
+        let mut counters = self.counters.clone();
+        counters.sort_by_key(|&(_, counter)| std::cmp::Reverse(counter));
+        counters.into_iter().map(|(actor, _)| actor).collect()
     }
 
     pub fn highest(&self) -> u64 {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use super::step::Scan;
-use crate::catalogue::Catalogue;
+use crate::catalogue::{Catalogue, Role};
 use crate::index::keys;
 use crate::model::UnixTime;
 use crate::model::path;
@@ -41,11 +41,24 @@ fn state(slot: &Slot) -> Option<State> {
     slot.local.as_ref().map(|local| local.state)
 }
 
+/// Whether other hosts would lose a file by this path's absence. One that is pruned was to go.
+fn is_loss(catalogue: &Catalogue, slot: &Slot) -> bool {
+    catalogue.role() != Role::Mirror && !slot.is_pruned()
+}
+
+/// Publishes that `path` is gone.
+fn delete(catalogue: &mut Catalogue, path: &[u8]) {
+    let actor = catalogue.actor();
+    catalogue.edit_slot(path, |slot| slot.observe_delete(actor));
+    catalogue.enforce_edit(path);
+}
+
 /// How many files are gone from the paths of `scan`: those that are lost, and those whose
 /// content has appeared under another name.
 fn count_gone(catalogue: &Catalogue, scan: &Scan) -> (u64, u64) {
     let (mut lost, mut renamed) = (0, 0);
-    for local in scan.gone.iter().filter_map(|path| catalogue.slot(path).local) {
+    let slots = scan.gone.iter().map(|path| catalogue.slot(path));
+    for local in slots.filter(|slot| is_loss(catalogue, slot)).filter_map(|slot| slot.local) {
         let content = &local.entry.content;
         if matches!(local.state, State::Present | State::Stale) && !content.is_directory() {
             *if scan.appeared.contains(&content.id()) { &mut renamed } else { &mut lost } += 1;
@@ -63,7 +76,7 @@ impl DeleteGuard {
         self.hold_percent.is_some_and(|percent| percent >= 100)
     }
 
-    fn is_too_many(&self, lost: u64, of: u64) -> bool {
+    pub fn is_too_many(&self, lost: u64, of: u64) -> bool {
         let percent = u64::from(self.hold_percent.unwrap_or(DEFAULT_HOLD_PERCENT));
         !self.never_holds() && lost >= MIN_HELD && 100 * lost > percent * of
     }
@@ -115,15 +128,17 @@ impl DeleteGuard {
         scan.gone.dedup();
         let (hold, held_before) =
             (self.should_hold(catalogue, &scan), catalogue.counts().held_deletes);
-        let actor = catalogue.actor();
         for path in scan.gone.iter().rev() {
             catalogue.checkpointer().flush_before_save(path::parent(path).to_vec());
-            catalogue.edit_slot(path, |slot| match state(slot) {
+            let slot = catalogue.slot(path);
+            match state(&slot) {
                 None | Some(State::Missing) => {}
-                Some(State::Ignored) => slot.local = None,
-                _ if hold => slot.local.iter_mut().for_each(|local| local.state = State::Missing),
-                _ => slot.observe_delete(actor),
-            });
+                Some(State::Ignored) => catalogue.edit_slot(path, |slot| slot.local = None),
+                _ if hold && is_loss(catalogue, &slot) => catalogue.edit_slot(path, |slot| {
+                    slot.local.iter_mut().for_each(|local| local.state = State::Missing)
+                }),
+                _ => delete(catalogue, path),
+            }
         }
         let held = catalogue.counts().held_deletes;
         self.held_paths += held.saturating_sub(held_before);
@@ -135,13 +150,12 @@ impl DeleteGuard {
     }
 
     pub fn release_held(&mut self, catalogue: &mut Catalogue, release: Release) {
-        let actor = catalogue.actor();
         for (path, slot) in catalogue.slots(vec![keys::SLOT]) {
             if state(&slot) == Some(State::Missing) {
-                catalogue.edit_slot(&path, |slot| match release {
-                    Release::Confirm => slot.observe_delete(actor),
-                    Release::Undo => slot.local = None,
-                });
+                match release {
+                    Release::Confirm => delete(catalogue, &path),
+                    Release::Undo => catalogue.edit_and_request(&path, |slot| slot.local = None),
+                }
             }
         }
         self.end();

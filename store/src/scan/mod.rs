@@ -6,6 +6,7 @@
 
 mod deletes;
 mod hash;
+mod metadata;
 mod observer;
 mod record;
 mod roots;
@@ -21,7 +22,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use crate::Error;
-use crate::catalogue::Catalogue;
+use crate::catalogue::{Catalogue, Role};
 use crate::disk::Disk;
 use crate::folder::LockedFolder;
 use crate::model::path;
@@ -38,6 +39,8 @@ pub(crate) struct Scanner {
     progress: Arc<AtomicU64>,
     observer: Option<Arc<dyn ScanObserver>>,
     guard: DeleteGuard,
+    /// The catalogue has had that of a host which is no mirror, so what it lacks is stray.
+    knows_strays: bool,
     current: Option<Scan>,
     /// How a stepped scan failed when another call finished it. Its next step reports this.
     unreported: Option<Error>,
@@ -50,6 +53,7 @@ impl Scanner {
             progress,
             observer: None,
             guard: DeleteGuard::default(),
+            knows_strays: false,
             current: None,
             unreported: None,
         }
@@ -62,6 +66,29 @@ impl Scanner {
 
     pub fn hold_deletes_above(&mut self, percent: u8) {
         self.guard.hold_above(percent);
+    }
+
+    pub fn trust_catalogue(&mut self) {
+        self.knows_strays = true;
+    }
+
+    /// How many of a mirror's strays are so many that they await confirmation.
+    pub fn held_strays(&self, catalogue: &Catalogue) -> u64 {
+        let withheld = catalogue.withheld();
+        let is_held = self.has_strays(catalogue)
+            && self.guard.is_too_many(withheld.files, catalogue.counts().files);
+        if is_held { withheld.paths } else { 0 }
+    }
+
+    /// Has a mirror's strays removed, unless they are held.
+    pub fn review_strays(&self, catalogue: &mut Catalogue) {
+        if self.has_strays(catalogue) && self.held_strays(catalogue) == 0 {
+            remove_strays(catalogue);
+        }
+    }
+
+    fn has_strays(&self, catalogue: &Catalogue) -> bool {
+        self.knows_strays && catalogue.role() == Role::Mirror && catalogue.withheld().paths > 0
     }
 
     pub fn is_scanning(&self) -> bool {
@@ -186,10 +213,27 @@ impl Scanner {
         catalogue: &mut Catalogue,
         release: Release,
     ) -> Result<u64, Error> {
-        let held = catalogue.counts().held_deletes;
+        let strays = self.held_strays(catalogue);
+        match release {
+            Release::Confirm if strays > 0 => remove_strays(catalogue),
+            Release::Undo if strays > 0 => {
+                return Err(Error::refused(
+                    "this host is a mirror, and cannot publish its stray files. Move them away, \
+                     ignore them, or restart it with --role peer",
+                ));
+            }
+            _ => {}
+        }
+        let held = catalogue.counts().held_deletes + strays;
         self.guard.release_held(catalogue, release);
         catalogue.checkpointer().try_save();
         catalogue.index().check().map(|()| held)
+    }
+}
+
+fn remove_strays(catalogue: &mut Catalogue) {
+    for path in catalogue.withheld_paths() {
+        catalogue.edit_and_request(&path, |_| {});
     }
 }
 

@@ -5,13 +5,13 @@ use std::io;
 
 use super::hash::{Candidate, Hashed, Hasher};
 use super::step::Step;
-use crate::disk::Kind;
+use crate::disk::{Kind, Stat};
 use crate::holders::copies;
 use crate::index::keys;
 use crate::model::content::{Content, MAX_PAGES, Span, total_length};
 use crate::model::encoding::Time;
 use crate::model::path;
-use crate::model::slot::{Local, Sighting, Slot, State};
+use crate::model::slot::{Local, Slot, State};
 use crate::model::version::Version;
 use crate::rules::RuleLoader;
 use crate::verify::Verifier;
@@ -25,7 +25,7 @@ const NEW_DIRECTORY_MODE: u32 = 0o700;
 /// Rescans that may find a file changing before the user is told.
 const QUIET_ATTEMPTS: u32 = 3;
 /// How many files of equal content are considered as the old name of a new one.
-const MAX_COPIES: usize = 64;
+pub(super) const MAX_COPIES: usize = 64;
 
 /// Changed files that have been flushed together, and are being hashed.
 #[derive(Default)]
@@ -148,7 +148,7 @@ impl Step<'_> {
         }
         let slot = self.catalogue.slot(path);
         let is_our_doing = slot.explains_attributes(stamp);
-        if let Some(local) = slot.local.filter(|local| local.entry.content != content) {
+        if let Some(local) = slot.local.as_ref().filter(|local| local.entry.content != content) {
             // No write leaves the whole stamp as it was, and touching a damaged file mends nothing.
             let unwritten = (local.stamp.size, local.stamp.mtime) == (stamp.size, stamp.mtime);
             let is_cut_short = local.is_cut_short(stamp);
@@ -158,18 +158,21 @@ impl Step<'_> {
                 let lost =
                     chunks.filter(|(offset, chunk)| offset + u64::from(chunk.length) > stamp.size);
                 let lost: Vec<_> = lost.map(|(_, chunk)| chunk.key()).collect();
-                let kept = Local { stamp: *stamp, state: State::Present, damaged: true, ..local };
+                let kept =
+                    Local { stamp: *stamp, state: State::Present, damaged: true, ..local.clone() };
                 self.catalogue.edit_slot(path, |slot| slot.local = Some(kept));
                 Verifier::new(self.disk, self.catalogue).note_damage(path, &lost);
                 return Ok(());
             }
         }
         pages.into_iter().for_each(|page| self.catalogue.store_page(&page));
-        self.record(path, Sighting { content, stamp: *stamp });
+        self.record(path, &slot, content, *stamp);
         Ok(())
     }
 
-    pub(super) fn record(&mut self, path: &[u8], sighting: Sighting) {
+    /// `known` is the path's slot as it is now.
+    pub(super) fn record(&mut self, path: &[u8], known: &Slot, content: Content, stamp: Stat) {
+        let sighting = self.sighting(path, known, content, stamp);
         let (actor, content) = (self.catalogue.actor(), sighting.content.clone());
         let age =
             (self.catalogue.now().as_secs() as i64).saturating_sub(sighting.stamp.ctime.seconds);
@@ -185,6 +188,7 @@ impl Step<'_> {
         let is_unfinished = self.catalogue.rescans_mut().take_unfinished(path)
             && (sighting.stamp.kind, sighting.stamp.mode) == (Kind::Directory, NEW_DIRECTORY_MODE);
         let (index, mtime) = (self.catalogue.index().clone(), sighting.stamp.mtime);
+        let mut is_edited = false;
         self.catalogue.edit_slot(path, |slot| {
             let is_new = slot.local_content() != Some(&content);
             self.scan.sharing.note_version(if is_new { content.size() } else { 0 });
@@ -196,7 +200,13 @@ impl Step<'_> {
             if is_unfinished {
                 unversion_mode(slot);
             }
+            let [before, after] =
+                [known, slot].map(|slot| slot.local.as_ref().map(|local| &local.entry));
+            is_edited = before != after;
         });
+        if is_edited {
+            self.catalogue.enforce_edit(path);
+        }
         self.catalogue.satisfy_from(&content);
     }
 }

@@ -12,7 +12,7 @@ use crate::error::remedy;
 use crate::index::keys::{self, key};
 use crate::model::content::Content;
 use crate::model::path;
-use crate::model::slot::{Sighting, Slot};
+use crate::model::slot::Slot;
 use crate::rules::RuleLoader;
 use crate::unlock::{is_unlocked, relock_all};
 
@@ -216,7 +216,10 @@ impl Step<'_> {
         if stamp.kind == Kind::Directory && path::validate(path).is_ok() {
             self.scan.directories.push(path.to_vec());
         }
-        if slot.local.as_ref().is_some_and(|local| local.is_current(&stamp)) {
+        if let Some(local) = slot.local.as_ref().filter(|local| local.is_current(&stamp)) {
+            if self.has_unseen_metadata(path, local) {
+                self.record(path, &self.catalogue.slot(path), local.entry.content.clone(), stamp);
+            }
             return;
         }
         if stamp.kind == Kind::Directory && is_unlocked(self.catalogue, path, stamp.mode) {
@@ -244,7 +247,7 @@ impl Step<'_> {
             self.note_absent_below(path);
         }
         match content {
-            Ok(Some(content)) => self.record(path, Sighting { content, stamp }),
+            Ok(Some(content)) => self.record(path, &self.catalogue.slot(path), content, stamp),
             Ok(None) => self.scan.candidates.push(Candidate { path: path.to_vec(), stamp }),
             Err(error) => self.note_unreadable(path, &error),
         }

@@ -8,7 +8,7 @@ use std::time::{Duration, SystemTime};
 use super::Store;
 use crate::model::path;
 use crate::scan::{self, Release};
-use crate::{Error, ScanObserver, ScrubReport, Trashed};
+use crate::{Error, Role, ScanObserver, ScrubReport, Trashed};
 
 fn roots(paths: &[PathBuf]) -> Result<BTreeSet<Vec<u8>>, Error> {
     let inside = |path: &PathBuf| {
@@ -116,6 +116,12 @@ impl Store {
     /// goes to the trash. For a directory, brings back each file below it that is absent.
     /// Returns how many files were restored.
     pub fn trash_restore(&mut self, path: &Path, now: SystemTime) -> Result<u64, Error> {
+        if self.catalogue.role() == Role::Mirror {
+            return Err(Error::refused(
+                "this host is a mirror, and would undo it. Copy the file out of .potluck/trash, \
+                 or restore it on a host that is no mirror",
+            ));
+        }
         let root =
             path::from_std(path).filter(|root| root.is_empty() || path::validate(root).is_ok());
         let root = root.ok_or_else(|| Error::OutsideFolder { path: path.into() })?;

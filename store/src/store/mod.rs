@@ -1,5 +1,6 @@
 //! The public face of the store. It only passes calls on to the parts, which never see it.
 
+mod deploy;
 mod folder;
 mod sync;
 
@@ -100,7 +101,7 @@ impl Store {
 
     /// Reads nothing from disk.
     pub fn status(&self) -> Status {
-        status::status(&self.catalogue, self.scanner.has_findings())
+        status::status(&self.catalogue, &self.scanner, &self.committer.journal)
     }
 
     /// Runs a call that may save the index.

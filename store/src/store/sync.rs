@@ -129,7 +129,7 @@ impl Store {
     pub fn commit(&mut self, now: SystemTime) -> Result<bool, Error> {
         self.call_at(now, |Self { folder, catalogue, scanner, committer, trash, .. }| {
             // What a half-done scan has seen of the folder must stay true until it is recorded.
-            if scanner.is_scanning() {
+            if scanner.is_scanning() || catalogue.checkpointer().is_dry_run() {
                 return Ok(false);
             }
             committer.commit(folder, catalogue, scanner, trash)

@@ -44,6 +44,7 @@ struct Machine {
     locked: BTreeSet<u64>,
     lacks_exchange: bool,
     has_reflinks: bool,
+    refuses_metadata: bool,
     performed: [u64; 4],
     interferences: BTreeMap<(Operation, u64), Vec<Interference>>,
 }
@@ -208,6 +209,42 @@ impl MemoryDisk {
             tree.change_attributes(inode).mtime = to_time(mtime);
             true
         })
+    }
+
+    /// Gives `path` a user and a group. A store's own files have 0 for both.
+    pub fn set_owner(&self, path: impl AsRef<Path>, owner: [u32; 2]) -> bool {
+        self.edit_inode(raw(&path), |tree, inode| {
+            tree.change_attributes(inode);
+            tree[inode].owner = owner;
+            true
+        })
+    }
+
+    pub fn owner(&self, path: impl AsRef<Path>) -> Option<[u32; 2]> {
+        let tree = &self.machine().tree;
+        Some(tree[tree.resolve(raw(&path)).ok()?].owner)
+    }
+
+    /// Sets an extended attribute, or removes it.
+    pub fn set_xattr(&self, path: impl AsRef<Path>, name: &str, value: Option<&[u8]>) -> bool {
+        self.edit_inode(raw(&path), |tree, inode| {
+            tree.change_attributes(inode);
+            match value {
+                Some(value) => tree[inode].xattrs.insert(name.into(), value.into()),
+                None => tree[inode].xattrs.remove(name.as_bytes()),
+            };
+            true
+        })
+    }
+
+    pub fn xattr(&self, path: impl AsRef<Path>, name: &str) -> Option<Vec<u8>> {
+        let tree = &self.machine().tree;
+        tree[tree.resolve(raw(&path)).ok()?].xattrs.get(name.as_bytes()).cloned()
+    }
+
+    /// Keeps stores from setting owners and extended attributes.
+    pub fn refuse_metadata(&self) {
+        self.machine().refuses_metadata = true;
     }
 
     /// Changes the byte at `offset`, modulo the file's length, and leaves the stamp as it was.

@@ -3,10 +3,11 @@
 use std::io::{self, ErrorKind};
 use std::sync::MutexGuard;
 
-use super::tree::{Binding, ROOT, Tree};
+use super::tree::{Binding, Inode, ROOT, Tree};
 use super::{Machine, MemoryDisk, Operation};
 use crate::disk::{Access, Disk, File, Kind, Listing, Ownership, Space, Stat, present};
 use crate::model::encoding::Time;
+use crate::model::metadata::{Account, Owner, Xattrs, is_synced_xattr};
 use crate::model::path;
 
 #[derive(Clone)]
@@ -59,6 +60,18 @@ impl Mount {
                 _ => tree.bind(&[name.to(None)]),
             }
             Ok(())
+        })
+    }
+
+    fn change_metadata(&self, path: &[u8], change: impl FnOnce(&mut Inode)) -> io::Result<bool> {
+        if self.machine()?.refuses_metadata {
+            return Ok(false);
+        }
+        self.perform(Operation::Write, |tree| {
+            let inode = tree.resolve(path)?;
+            tree.change_attributes(inode);
+            change(&mut tree[inode]);
+            Ok(true)
         })
     }
 
@@ -136,6 +149,17 @@ impl Disk for Mount {
         })
     }
 
+    fn replace(&self, from: &[u8], to: &[u8]) -> io::Result<()> {
+        self.perform(Operation::Rename, |tree| {
+            let (source, target) = (changeable(tree, from)?, changeable(tree, to)?);
+            if target.inode.is_some_and(|inode| tree[inode].stat.kind == Kind::Directory) {
+                return Err(ErrorKind::IsADirectory.into());
+            }
+            tree.bind(&[source.to(None), target.to(Some(source.existing()?))]);
+            Ok(())
+        })
+    }
+
     fn exchange(&self, first: &[u8], second: &[u8]) -> io::Result<()> {
         if self.machine()?.lacks_exchange {
             return Err(ErrorKind::Unsupported.into());
@@ -181,7 +205,7 @@ impl Disk for Mount {
         self.machine().is_ok() && self.stat(path::STATE_DIR.as_bytes()).is_ok()
     }
 
-    // A memory disk has one user and one group.
+    // On a memory disk, owners decide nothing and are not inherited.
 
     fn secure_state(&self) -> io::Result<()> {
         Ok(())
@@ -197,6 +221,30 @@ impl Disk for Mount {
 
     fn set_ownership(&self, path: &[u8], _ownership: &Ownership) -> io::Result<bool> {
         self.stat(path).map(|_| true)
+    }
+
+    fn owner(&self, path: &[u8]) -> io::Result<Owner> {
+        let tree = &self.machine()?.tree;
+        let ids = tree[tree.resolve(path)?].owner;
+        let [user, group] = ids.map(|id| Account { id, name: Vec::new() });
+        Ok(Owner { is_chosen: ids != [0; 2], user, group })
+    }
+
+    fn set_owner(&self, path: &[u8], owner: &Owner) -> io::Result<bool> {
+        self.change_metadata(path, |node| node.owner = [owner.user.id, owner.group.id])
+    }
+
+    fn xattrs(&self, path: &[u8]) -> io::Result<Xattrs> {
+        let tree = &self.machine()?.tree;
+        let all = tree[tree.resolve(path)?].xattrs.clone();
+        Ok(all.into_iter().filter(|(name, _)| is_synced_xattr(name)).collect())
+    }
+
+    fn set_xattrs(&self, path: &[u8], xattrs: &Xattrs) -> io::Result<bool> {
+        self.change_metadata(path, |node| {
+            node.xattrs.retain(|name, _| !is_synced_xattr(name));
+            node.xattrs.extend(xattrs.clone());
+        })
     }
 
     fn reflink(&self, from: &[u8], to: &[u8]) -> io::Result<()> {

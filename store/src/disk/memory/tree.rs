@@ -5,6 +5,7 @@ use std::io::{self, ErrorKind};
 
 use crate::disk::{Kind, Stat};
 use crate::model::encoding::Time;
+use crate::model::metadata::Xattrs;
 use crate::model::{derive, path};
 
 pub const ROOT: u64 = 1;
@@ -27,6 +28,9 @@ pub struct Inode {
     pub children: BTreeMap<Vec<u8>, u64>,
     pub links: u32,
     pub handles: u32,
+    /// The user and the group. Changes to these and to the attributes are durable at once.
+    pub owner: [u32; 2],
+    pub xattrs: Xattrs,
     unflushed: Vec<Overwritten>,
     flushed_stat: Option<Stat>,
 }
@@ -160,6 +164,8 @@ impl Tree {
             children: BTreeMap::new(),
             links: 0,
             handles: 0,
+            owner: [0; 2],
+            xattrs: Xattrs::new(),
             unflushed: Vec::new(),
             flushed_stat: None,
         };

@@ -1,7 +1,9 @@
 //! The operating system's filesystem, reached from one open directory.
 
+mod accounts;
 mod directories;
 mod flush;
+mod metadata;
 mod ownership;
 mod state;
 
@@ -15,11 +17,13 @@ use std::time::Duration;
 use rustix::fs::{self, AtFlags, FileType, Mode, OFlags, RenameFlags, Timespec, Timestamps};
 use rustix::io::Errno;
 
+use self::accounts::Accounts;
 use self::directories::OpenDirectories;
 use super::{Access, Disk, File, Kind, Listing, Ownership, Space, Stat};
 use crate::layout;
 use crate::model::encoding::Time;
 use crate::model::entry::MODE_BITS;
+use crate::model::metadata::{Owner, Xattrs};
 use crate::model::path;
 
 /// The unit of `st_blocks`.
@@ -43,6 +47,7 @@ pub struct RealDisk {
     root: OwnedFd,
     is_syncfs_enough: bool,
     directories: Mutex<OpenDirectories>,
+    accounts: Mutex<Accounts>,
 }
 
 fn to_io(errno: Errno) -> io::Error {
@@ -123,6 +128,7 @@ impl RealDisk {
             root,
             is_syncfs_enough,
             directories: Mutex::default(),
+            accounts: Mutex::default(),
         })
     }
 
@@ -132,6 +138,10 @@ impl RealDisk {
 
     fn directories(&self) -> MutexGuard<'_, OpenDirectories> {
         self.directories.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn accounts(&self) -> MutexGuard<'_, Accounts> {
+        self.accounts.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn directory(&self, path: &[u8]) -> Result<Arc<OwnedFd>, Errno> {
@@ -238,6 +248,10 @@ impl Disk for RealDisk {
         .map_err(to_io)
     }
 
+    fn replace(&self, from: &[u8], to: &[u8]) -> io::Result<()> {
+        self.rename_with(from, to, RenameFlags::empty()).map_err(to_io)
+    }
+
     fn exchange(&self, first: &[u8], second: &[u8]) -> io::Result<()> {
         self.rename_with(first, second, RenameFlags::EXCHANGE).map_err(|errno| {
             if is_unsupported(errno) { io::ErrorKind::Unsupported.into() } else { to_io(errno) }
@@ -301,6 +315,30 @@ impl Disk for RealDisk {
 
     fn set_ownership(&self, path: &[u8], wanted: &Ownership) -> io::Result<bool> {
         self.in_parent(path, |at, name| ownership::write(at, name, wanted)).map_err(to_io)
+    }
+
+    fn owner(&self, path: &[u8]) -> io::Result<Owner> {
+        self.in_parent(path, |at, name| metadata::owner(at, name, &mut self.accounts()))
+            .map_err(to_io)
+    }
+
+    fn set_owner(&self, path: &[u8], owner: &Owner) -> io::Result<bool> {
+        self.in_parent(path, |at, name| metadata::set_owner(at, name, owner, &mut self.accounts()))
+            .map_err(to_io)
+    }
+
+    fn xattrs(&self, path: &[u8]) -> io::Result<Xattrs> {
+        let file = self.in_parent(path, metadata::open_for_xattrs).map_err(to_io)?;
+        file.map_or(Ok(Xattrs::new()), |file| metadata::xattrs(&file))
+    }
+
+    fn set_xattrs(&self, path: &[u8], xattrs: &Xattrs) -> io::Result<bool> {
+        match self.in_parent(path, metadata::open_for_xattrs) {
+            Ok(Some(file)) => Ok(metadata::set_xattrs(&file, xattrs)?),
+            Ok(None) => Ok(true),
+            Err(Errno::ACCESS) => Ok(false),
+            Err(errno) => Err(to_io(errno)),
+        }
     }
 
     #[cfg(target_os = "linux")]

@@ -16,7 +16,7 @@ const USUAL_ACL_BYTES: usize = 512;
 /// Linux allows no longer attribute.
 const MAX_ACL_BYTES: usize = 64 << 10;
 
-fn open(at: BorrowedFd, name: &[u8]) -> Result<OwnedFd> {
+pub fn open(at: BorrowedFd, name: &[u8]) -> Result<OwnedFd> {
     fs::openat(at, name, READ | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty())
 }
 
@@ -26,7 +26,7 @@ fn is_refusal(errno: Errno) -> bool {
 }
 
 /// Turns a refusal into false.
-fn permitted(result: Result<()>) -> Result<bool> {
+pub fn permitted(result: Result<()>) -> Result<bool> {
     result.map(|()| true).or_else(|errno| if is_refusal(errno) { Ok(false) } else { Err(errno) })
 }
 

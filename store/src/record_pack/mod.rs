@@ -4,12 +4,15 @@
 //! that changes only a file's time or mode. It leaves out the content and the first-seen actor,
 //! which its receiver takes from the entry that it has.
 
+mod members;
+
 use crate::catalogue::Catalogue;
 use crate::model::content::{Content, PAGE};
 use crate::model::encoding::{
     Decoded, Input, Malformed, Time, put_bytes, put_number, put_signed, require,
 };
-use crate::model::entry::{Entry, FIRST_SEEN, MODE_BITS, first_seen};
+use crate::model::entry::{Entry, FIRST_SEEN, HAS_METADATA, MODE_BITS, first_seen};
+use crate::model::metadata::Metadata;
 use crate::model::path;
 use crate::model::version::Version;
 use crate::{Error, MAX_RECORD_BYTES, RecordId};
@@ -31,19 +34,29 @@ const RESTAMPS_PER_CHECKSUM: usize = 64;
 struct Columns<T> {
     /// How much of the path before is kept, and the rest.
     paths: T,
-    /// Kind, version and mode.
+    /// Kind, version, metadata and mode.
     attributes: T,
     /// As differences from the time before.
     times: T,
     contents: T,
     checksums: T,
     pages: T,
+    /// Members of releases that are sent by reference.
+    members: T,
+}
+
+/// An entry on its way into a pack.
+struct Packed<'a> {
+    path: &'a [u8],
+    entry: Entry,
+    record: &'a [u8],
+    is_restamp: bool,
 }
 
 impl<T> Columns<T> {
-    fn each(&mut self) -> [&mut T; 6] {
-        let Self { paths, attributes, times, contents, checksums, pages } = self;
-        [paths, attributes, times, contents, checksums, pages]
+    fn each(&mut self) -> [&mut T; 7] {
+        let Self { paths, attributes, times, contents, checksums, pages, members } = self;
+        [paths, attributes, times, contents, checksums, pages, members]
     }
 }
 
@@ -52,6 +65,7 @@ impl Entry {
     pub(crate) fn restamps(&self, old: &Self) -> bool {
         self.content.is_file()
             && self.content == old.content
+            && self.metadata == old.metadata
             && self.version.origins().eq(old.version.origins())
     }
 }
@@ -61,49 +75,61 @@ fn checksum(records: &[impl AsRef<[u8]>]) -> RecordId {
     crate::record_id(ids.as_flattened())
 }
 
-fn put_difference(out: &mut Vec<u8>, value: i64, before: i64) {
-    put_signed(out, value.wrapping_sub(before));
+/// Appends `time` as its difference from `last`, which it then becomes.
+fn put_time(out: &mut Vec<u8>, time: Time, last: &mut Time) {
+    put_signed(out, time.seconds.wrapping_sub(last.seconds));
+    put_signed(out, i64::from(time.nanos) - i64::from(last.nanos));
+    *last = time;
 }
 
-fn read_difference(input: &mut Input, before: i64) -> Decoded<i64> {
-    Ok(before.wrapping_add(input.signed()?))
+fn read_time(input: &mut Input, last: &mut Time) -> Decoded<Time> {
+    let seconds = last.seconds.wrapping_add(input.signed()?);
+    let nanos = i64::from(last.nanos).wrapping_add(input.signed()?);
+    require((0..1_000_000_000).contains(&nanos), "a time is out of range")?;
+    *last = Time { seconds, nanos: nanos as u32 };
+    Ok(*last)
 }
 
 /// `records` are this store's own, each with whether it may go as a restamp.
-fn pack(records: &[(Vec<u8>, bool)]) -> Option<Vec<u8>> {
+fn pack(catalogue: &Catalogue, records: &[(Vec<u8>, bool)]) -> Option<Vec<u8>> {
     let (mut columns, mut entries) = (Columns::<Vec<u8>>::default(), Vec::new());
     for (record, is_restamp) in records {
         match record.first() {
             Some(&PAGE) => put_bytes(&mut columns.pages, record),
-            _ => entries.push((Entry::from_record(record).ok()?, record, *is_restamp)),
+            _ => {
+                let (path, entry) = Entry::from_record(record).ok()?;
+                entries.push(Packed { path, entry, record, is_restamp: *is_restamp });
+            }
         }
     }
-    entries.sort_by_key(|((path, _), ..)| *path);
+    entries.sort_by_key(|packed| packed.path);
+    columns.members = members::pack(catalogue, &mut entries);
     let (mut last_path, mut last_time, mut restamps) = (&[][..], Time::default(), Vec::new());
-    for ((path, entry), record, is_restamp) in entries {
+    for Packed { path, entry, record, is_restamp } in entries {
         let kept = path.iter().zip(last_path).take_while(|(a, b)| a == b).count();
         put_number(&mut columns.paths, kept as u64);
         columns.paths.extend(path[kept..].iter().chain(&[0]));
         last_path = path;
 
-        let Entry { version, content, mode, mtime } = entry;
+        let header = entry.header(path);
+        let Entry { version, content, mode, mtime, metadata } = entry;
         if is_restamp && content.is_file() {
             columns.attributes.push(RESTAMP);
             version.without_origins().encode(&mut columns.attributes);
             restamps.push(record);
         } else {
-            let is_first_seen = version == first_seen(path, &content);
-            columns.attributes.push(content.kind() | if is_first_seen { FIRST_SEEN } else { 0 });
+            columns.attributes.push(header);
             content.encode(&mut columns.contents);
-            if !is_first_seen {
+            if header & FIRST_SEEN == 0 {
                 version.encode(&mut columns.attributes);
+            }
+            if header & HAS_METADATA != 0 {
+                metadata.encode(&mut columns.attributes);
             }
         }
         put_number(&mut columns.attributes, mode.into());
         if content.is_file() {
-            put_difference(&mut columns.times, mtime.seconds, last_time.seconds);
-            put_difference(&mut columns.times, mtime.nanos.into(), last_time.nanos.into());
-            last_time = mtime;
+            put_time(&mut columns.times, mtime, &mut last_time);
         }
     }
     columns.checksums = restamps.chunks(RESTAMPS_PER_CHECKSUM).flat_map(checksum).collect();
@@ -147,7 +173,7 @@ pub(crate) fn packed_records(
         consumed += 1;
     }
     let is_whole = records.len() < MIN_RECORDS && consumed == ids.len();
-    let packed = (!is_whole).then(|| pack(&records)).flatten().map(|pack| vec![pack]);
+    let packed = (!is_whole).then(|| pack(catalogue, &records)).flatten().map(|pack| vec![pack]);
     Ok((packed.unwrap_or_else(|| records.into_iter().map(|(r, _)| r).collect()), consumed))
 }
 
@@ -164,6 +190,7 @@ fn read_columns(catalogue: &Catalogue, columns: &Columns<Vec<u8>>) -> Decoded<Ve
         contents: Input(&columns.contents),
         checksums: Input(&columns.checksums),
         pages: Input(&columns.pages),
+        members: Input(&columns.members),
     };
     let (mut records, mut restamps) = (Vec::new(), Vec::new());
     let mut room = MAX_UNPACKED_BYTES + MAX_RECORD_BYTES;
@@ -190,6 +217,7 @@ fn read_columns(catalogue: &Catalogue, columns: &Columns<Vec<u8>>) -> Decoded<Ve
     while !inputs.pages.0.is_empty() {
         records.push(admit(inputs.pages.bytes()?.to_vec())?);
     }
+    records.extend(members::unpack(catalogue, inputs.members, admit)?);
     Ok(records)
 }
 
@@ -204,23 +232,22 @@ fn read_entry(
         let version = Version::decode(&mut inputs.attributes)?;
         // A wrong guess fails its checksum.
         match catalogue.slot(path).target() {
-            Some(old) => Entry::bare(version.with_origins_of(&old.version), old.content.clone()),
+            Some(old) => Entry { version: version.with_origins_of(&old.version), ..old.clone() },
             None => Entry::bare(version, Content::Deleted),
         }
     } else {
-        let content = Content::decode(header & !FIRST_SEEN, &mut inputs.contents)?;
+        let content = Content::decode(header & !(FIRST_SEEN | HAS_METADATA), &mut inputs.contents)?;
         match header & FIRST_SEEN {
             0 => Entry::bare(Version::decode(&mut inputs.attributes)?, content),
             _ => Entry::bare(first_seen(path, &content), content),
         }
     };
+    if header & HAS_METADATA != 0 {
+        entry.metadata = Metadata::decode(&mut inputs.attributes)?;
+    }
     entry.mode = inputs.attributes.at_most(MODE_BITS.into())? as u32;
     if header == RESTAMP || entry.content.is_file() {
-        time.seconds = read_difference(&mut inputs.times, time.seconds)?;
-        let nanos = read_difference(&mut inputs.times, time.nanos.into())?;
-        require((0..1_000_000_000).contains(&nanos), "a time is out of range")?;
-        time.nanos = nanos as u32;
-        entry.mtime = *time;
+        entry.mtime = read_time(&mut inputs.times, time)?;
     }
     Ok(entry)
 }
