@@ -1,6 +1,6 @@
 # A test cluster. `docker compose up --build` starts five hosts with different partial replicas;
 # `--profile line` adds four more in a line, each of which reaches only its neighbours.
-# docs/networks.md has the details.
+# docs/networks.md has the details. `--profile fleet` adds a source and its mirrors, as in docs/deploying.md.
 
 x-container: &container
   image: potluck:${POTLUCK_BUILD:-from-source}
@@ -38,6 +38,18 @@ x-line-host: &line-host
   healthcheck:
     <<: *healthcheck
     test: [CMD, /potluck, status, /data, --check, --peers, "3"]
+
+# One name stands for all of the fleet's hosts, however many there are.
+x-fleet-host: &fleet-host
+  <<: *container
+  profiles: [fleet]
+  networks:
+    fleet: {aliases: [fleet]}
+  depends_on:
+    secret: {condition: service_completed_successfully}
+  healthcheck:
+    <<: *healthcheck
+    test: [CMD, /potluck, status, /data, --check, --peers, "1"]
 
 services:
   # Only this service builds the image, since parallel builds of one tag can collide. All others
@@ -132,7 +144,20 @@ services:
     networks: [hop-3]
     volumes: ["line-4:/data", "secret:/secret:ro"]
 
+  source:
+    <<: *fleet-host
+    hostname: source
+    command: run /data --role source --secret-file /secret/cluster --peer fleet
+    volumes: ["source:/data", "build:/build", "secret:/secret:ro"]
+
+  # Each replica gets a volume of its own.
+  mirror:
+    <<: *fleet-host
+    command: run /data --role mirror --secret-file /secret/cluster --peer fleet
+    volumes: ["/data", "secret:/secret:ro"]
+
 networks:
+  fleet: {internal: true}
   segment:
     internal: true
     ipam:
@@ -143,6 +168,8 @@ networks:
 
 volumes:
   secret:
+  source:
+  build:
   host-1:
   host-2:
   host-3:

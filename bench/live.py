@@ -1,9 +1,10 @@
 #!/usr/bin/env python3
 """Measures `potluck run` and large folders on test hosts. Needs root.
 
-    sudo bench/live.py [edit] [insert] [hosts] [many] [huge]
+    sudo bench/live.py [edit] [releases] [insert] [hosts] [many] [huge]
 
 edit     how long a small edit takes to reach 8 hosts, then what an idle daemon costs
+releases the bytes and time for real changes on 8 hosts: made in place, published, and rolled back
 insert   the bytes for 1 KiB inserted in a 1 GiB file on 3 hosts, then what a restart rehashes
 hosts    control bytes and memory for 8 to 64 hosts, each holding 90% of 512 files of 4 KiB
 many     time and memory for 50,000 and 500,000 small files
@@ -16,16 +17,19 @@ import statistics
 import subprocess
 import sys
 import time
+from collections.abc import Callable
 from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
-from lab import Lab, Process, isolate, wait_until
+import changes
+from lab import Lab, Process, isolate, shell, wait_until
 from replicas import Workload
 from tools import POTLUCK, Heat, network_flags, new_secret, start_potluck, temporary_heat
 
 MIB = 1 << 20
 SECRET = new_secret()
+RELEASED = ("source-patch", "source-upgrade", "binary-patch")
 
 
 def cluster(hosts: int, files: int = 0) -> AbstractContextManager[Heat]:
@@ -84,6 +88,39 @@ def edit() -> None:
         used = [(cpu - cpu0, sent - sent0) for (cpu, sent), (cpu0, sent0) in zip(meters(), before, strict=True)]
         cpu, sent = (max(column) / window for column in zip(*used, strict=True))
         print(f"the busiest idle daemon: {cpu:.2%} of a core, {sent:.0f} B/s sent")
+
+
+def cost(heat: Heat, work: Callable[[], object]) -> str:
+    settle(heat)
+    before, start = heat.lab.wire_bytes(), time.monotonic()
+    work()
+    seconds = time.monotonic() - start
+    settle(heat)
+    return f"{(heat.lab.wire_bytes() - before) / 1e6:.2f} MB in {seconds:.1f} s"
+
+
+def release(change: str) -> None:
+    """Each build writes all its files anew. The measured release also prunes one."""
+    pair = changes.prepare(change)
+    with cluster(8) as heat:
+        origin = heat.data.dirs[0]
+        shell(f"cp -a {pair}/old/. {origin}")
+        run_all(heat)
+        copy = f"rsync -a --ignore-times --delete --exclude=/.potluck {pair}/new/ {origin}/"
+        in_place = cost(heat, lambda: shell(f"{copy} && {POTLUCK} wait {origin} --nodes 8"))
+    with cluster(8) as heat:
+        run_all(heat)
+        publish = f"{POTLUCK} publish {heat.data.dirs[0]} --keep 2 --nodes 8"
+        shell(f"{publish} v0 --from {pair}/old && {publish} v1 --from {pair}/old")
+        published = cost(heat, lambda: shell(f"{publish} v2 --from {pair}/new"))
+        shell(f"diff -r {pair}/new {heat.data.dirs[7]}/current/")
+        back = cost(heat, lambda: shell(f"{publish} v1"))
+    print(f"{change}: in place {in_place}, published {published}, rolled back {back}", flush=True)
+
+
+def releases() -> None:
+    for change in RELEASED:
+        release(change)
 
 
 def write_noise(path: Path, mebibytes: int) -> None:
@@ -158,9 +195,11 @@ def huge() -> None:
 
 if __name__ == "__main__":
     # A child's peak memory starts from its parent's, so the hungry `insert` goes last.
-    BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (edit, hosts, many, huge, insert)}
+    BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (edit, releases, hosts, many, huge, insert)}
     if not set(sys.argv[1:]) <= set(BENCHMARKS):
         raise SystemExit(__doc__)
+    for change in RELEASED if "releases" in (sys.argv[1:] or BENCHMARKS) else ():
+        changes.prepare(change)  # The lab has no way out to the package index.
     isolate()
     for name, benchmark in BENCHMARKS.items():
         if name in sys.argv[1:] or not sys.argv[1:]:

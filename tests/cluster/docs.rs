@@ -11,10 +11,12 @@ use potluck::commands::program;
 
 use crate::harness::{Cluster, Process, potluck, wait_until};
 
-const HOSTS: [&str; 2] = ["db1", "db2"];
+fn page(name: &str) -> String {
+    fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs").join(name)).unwrap()
+}
 
 fn manual() -> String {
-    fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join("docs/operating.md")).unwrap()
+    page("operating.md")
 }
 
 fn lines_in_blocks<'a>(text: &'a str, language: &str) -> Vec<&'a str> {
@@ -25,41 +27,57 @@ fn lines_in_blocks<'a>(text: &'a str, language: &str) -> Vec<&'a str> {
         .collect()
 }
 
-fn prompt(line: &str) -> Option<(usize, &str)> {
+fn prompt<'a>(hosts: &[&str], line: &'a str) -> Option<(usize, &'a str)> {
     let (host, script) = line.split_once("$ ")?;
-    Some((HOSTS.iter().position(|&name| name == host)?, script))
+    Some((hosts.iter().position(|&name| name == host)?, script))
 }
 
 /// A shell in which the manual's hosts are addresses on loopback.
-fn shell(cluster: &Cluster, host: usize, script: &str) -> Command {
+fn shell(cluster: &Cluster, hosts: &[&str], host: usize, script: &str) -> Command {
     let script =
-        HOSTS.iter().zip(&cluster.addresses).fold(script.to_owned(), |script, (name, at)| {
+        hosts.iter().zip(&cluster.addresses).fold(script.to_owned(), |script, (name, at)| {
             script.replace(&format!("--peer {name}"), &format!("--peer {at}"))
         });
     let programs = Path::new(env!("CARGO_BIN_EXE_potluck")).parent().unwrap().display();
     let mut shell = Command::new("sh");
-    shell.arg("-c").arg(format!("scp() {{ cp \"$1\" ../1/; }}; {script}"));
+    shell
+        .arg("-c")
+        .arg(format!("scp() {{ for home in ../[1-9]; do cp \"$1\" $home; done; }}; {script}"));
     shell.env_clear().env("PATH", format!("{programs}:{}", std::env::var("PATH").unwrap()));
-    shell.env("POTLUCK_LISTEN", &cluster.addresses[host]).env("POTLUCK_NAME", HOSTS[host]);
+    shell.env("POTLUCK_LISTEN", &cluster.addresses[host]).env("POTLUCK_NAME", hosts[host]);
     shell.current_dir(cluster.dir(host)).stdin(Stdio::null());
     shell
 }
 
 #[test]
 fn the_sessions_in_the_manual_run_as_shown() {
-    let (manual, cluster) = (manual(), Cluster::new(HOSTS.len()));
-    let lines = lines_in_blocks(&manual, "console");
+    run_sessions(&manual(), &["db1", "db2"]);
+}
+
+#[test]
+fn the_worked_deployment_runs_as_shown() {
+    run_sessions(&page("deploying.md"), &["ci", "web1", "web2"]);
+}
+
+fn run_sessions(text: &str, hosts: &[&str]) {
+    let cluster = Cluster::new(hosts.len());
+    let lines = lines_in_blocks(text, "console");
     assert!(lines.len() > 20);
     let mut background: Vec<Process> = Vec::new();
-    for step in lines.chunk_by(|_, next| prompt(next).is_none()) {
-        let (host, script) = prompt(step[0]).unwrap();
+    for step in lines.chunk_by(|_, next| prompt(hosts, next).is_none()) {
+        let (host, script) = prompt(hosts, step[0]).unwrap();
         if let Some(script) = script.strip_suffix(" &") {
-            background.push(cluster.spawn(&mut shell(&cluster, host, &format!("exec {script}"))));
+            background.push(cluster.spawn(&mut shell(
+                &cluster,
+                hosts,
+                host,
+                &format!("exec {script}"),
+            )));
         } else if script == "wait" {
             assert_eq!(background.pop().unwrap().exit_code(), 0);
         } else {
             wait_until(&step.join("\n"), || {
-                let output = shell(&cluster, host, script).output().unwrap();
+                let output = shell(&cluster, hosts, host, script).output().unwrap();
                 let printed = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
                 let mut expected = step[1..].iter().flat_map(|line| line.split("..."));
                 output.status.success() && expected.all(|part| printed.contains(part))
@@ -101,7 +119,7 @@ fn completions_and_manual_pages_cover_the_flags() {
     assert!(String::from_utf8(script).unwrap().contains("--max-rate"));
     let folder = tempfile::tempdir().unwrap();
     assert!(potluck().arg("man").arg(folder.path().join("man1")).status().unwrap().success());
-    let page = |name| fs::read_to_string(folder.path().join("man1").join(name)).unwrap();
-    assert!(page("potluck.1").contains(r"potluck\-run(1)"));
-    assert!(page("potluck-run.1").contains(r"\-\-max\-rate"));
+    let manual_page = |name| fs::read_to_string(folder.path().join("man1").join(name)).unwrap();
+    assert!(manual_page("potluck.1").contains(r"potluck\-run(1)"));
+    assert!(manual_page("potluck-run.1").contains(r"\-\-max\-rate"));
 }

@@ -142,6 +142,29 @@ impl Cluster {
         Process { child: command.spawn().unwrap(), stdout, stderr }
     }
 
+    pub fn start_run(&self, host: usize, flags: &[&str]) -> Process {
+        self.spawn(self.command("run", host).args(flags))
+    }
+
+    /// Starts `potluck VERB DIR WORDS` on `host`.
+    pub fn ask(&self, verb: &str, host: usize, words: &[&str]) -> Process {
+        self.spawn(potluck().arg(verb).arg(self.dir(host)).args(words))
+    }
+
+    /// Null while no daemon answers.
+    pub fn status(&self, host: usize) -> Value {
+        let output = potluck().arg("status").arg(self.dir(host)).arg("--json").output().unwrap();
+        serde_json::from_slice(&output.stdout).unwrap_or_default()
+    }
+
+    /// Waits until `host` has a daemon, and then until that many hosts hold its changes.
+    #[track_caller]
+    pub fn wait(&self, host: usize, nodes: usize) {
+        wait_until("a daemon answers", || !self.status(host).is_null());
+        let flags = ["--nodes", &nodes.to_string(), "--timeout", "100"];
+        assert_eq!(self.ask("wait", host, &flags).exit_code(), 0);
+    }
+
     pub fn start_sync(&self, host: usize, flags: &[&str]) -> Process {
         let nodes = self.addresses.len().to_string();
         self.spawn(self.command("sync", host).args(["--json", "--nodes", &nodes]).args(flags))

@@ -2,9 +2,7 @@
 
 use std::process::Command;
 
-use serde_json::Value;
-
-use crate::harness::{Cluster, Process, listing, noise, potluck, sum, wait_until};
+use crate::harness::{Cluster, Process, listing, noise, sum, wait_until};
 
 fn text(seed: u64, lines: usize) -> String {
     noise(seed, lines).iter().map(|byte| format!("GET /items/{byte} HTTP/1.1 200\n")).collect()
@@ -62,7 +60,7 @@ fn no_key_comes_from_chunks_that_were_packed_or_matched() {
     }
 }
 
-fn run(cluster: &Cluster, host: usize, is_outdated: bool) -> Process {
+pub fn run(cluster: &Cluster, host: usize, is_outdated: bool) -> Process {
     let mut command = cluster.command("run", host);
     if is_outdated {
         let binary = std::env::var_os("POTLUCK_RELEASE_1").expect("see docs/testing.md");
@@ -73,11 +71,6 @@ fn run(cluster: &Cluster, host: usize, is_outdated: bool) -> Process {
     cluster.spawn(&mut command)
 }
 
-fn status(cluster: &Cluster, host: usize) -> Value {
-    let output = potluck().arg("status").arg(cluster.dir(host)).arg("--json").output().unwrap();
-    serde_json::from_slice(&output.stdout).unwrap_or_default()
-}
-
 #[test]
 #[ignore = "needs POTLUCK_RELEASE_1, which .ci/run sets"]
 fn a_cluster_of_release_1_is_upgraded_one_host_at_a_time() {
@@ -85,7 +78,7 @@ fn a_cluster_of_release_1_is_upgraded_one_host_at_a_time() {
     for order in [[2, 1, 0], [0, 1, 2]] {
         let cluster = Cluster::new(3);
         let mut hosts = vec![run(&cluster, 0, true), run(&cluster, 1, true)];
-        wait_until("one leads", || status(&cluster, 1)["leader"] == "h0");
+        wait_until("one leads", || cluster.status(1)["leader"] == "h0");
         hosts.push(run(&cluster, 2, true));
         for (step, host) in order.into_iter().enumerate() {
             hosts[host].kill();
@@ -103,7 +96,7 @@ fn a_cluster_of_release_1_is_upgraded_one_host_at_a_time() {
             let mut outdated: Vec<_> = order[step + 1..].iter().map(|h| format!("h{h}")).collect();
             outdated.sort();
             wait_until("all agree, and the outdated hosts are named", || {
-                let (status, first) = (status(&cluster, host), listing(&cluster.dir(0)));
+                let (status, first) = (cluster.status(host), listing(&cluster.dir(0)));
                 status["in_sync"] == true
                     && status["outdated_hosts"] == serde_json::json!(outdated)
                     && first.len() == 3 + 210 * (step + 1)
@@ -112,7 +105,7 @@ fn a_cluster_of_release_1_is_upgraded_one_host_at_a_time() {
         }
         cluster.replace(0, "last", text(9, 20_000).as_bytes());
         wait_until("it packs", || {
-            status(&cluster, 1)["compression_saved_bytes"].as_u64() > Some(500_000)
+            cluster.status(1)["compression_saved_bytes"].as_u64() > Some(500_000)
         });
         assert!(hosts.iter().all(|host| !host.log().contains("dropping")));
     }

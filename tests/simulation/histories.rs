@@ -11,10 +11,10 @@ use crate::checks::{self, converge, ensure, require};
 use crate::storm::{self, Fault};
 use crate::users::Users;
 use crate::world::{Meter, Weather, World, seconds};
-use crate::{privacy, seeds};
+use crate::{deployment, privacy, seeds};
 
 /// Long enough for a timeout, a lease and the longest pause between dials, one after another.
-const RECOVERY: Duration = seconds(75);
+pub const RECOVERY: Duration = seconds(75);
 
 /// `potluck run`: edits and faults, then calm on each side of what partitions remain, then healing.
 fn daemons(seed: u64) -> Meter {
@@ -213,7 +213,11 @@ fn bulk(seed: u64) {
 }
 
 fn history(seed: u64) -> Meter {
-    if seed % 4 == 3 { syncs(seed) } else { daemons(seed) }
+    match seed {
+        _ if seed % 5 == 2 => deployment::history(seed),
+        _ if seed % 4 == 3 => syncs(seed),
+        _ => daemons(seed),
+    }
 }
 
 #[test]

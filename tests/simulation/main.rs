@@ -2,6 +2,7 @@
 
 mod alarms;
 mod checks;
+mod deployment;
 mod efficiency;
 mod forwarding;
 mod fuzz;

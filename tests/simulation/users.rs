@@ -7,8 +7,8 @@ use potluck_store::{MemoryDisk, Node};
 use rand::RngExt;
 use rand::seq::{IndexedRandom, IteratorRandom};
 
-use crate::privacy;
 use crate::world::{World, millis};
+use crate::{deployment, privacy};
 
 pub fn noise(seed: u64, len: usize) -> Vec<u8> {
     let mut bytes = vec![0; len];
@@ -181,7 +181,8 @@ impl Users {
 /// One that exists, or one from a tree so small that hosts collide.
 fn choose_path(world: &mut World, disk: &MemoryDisk) -> PathBuf {
     let random = &mut world.random;
-    let existing = disk.snapshot().into_keys().filter(|path| !privacy::owns(path));
+    let existing =
+        disk.snapshot().into_keys().filter(|path| !privacy::owns(path) && !deployment::owns(path));
     let existing = existing.choose(random).filter(|_| random.random_bool(0.5));
     let depth = *[1, 1, 2, 2, 3].choose(random).unwrap();
     let name = |_| *["a", "b", "c.txt", "d"].choose(random).unwrap();

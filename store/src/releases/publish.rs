@@ -139,8 +139,8 @@ impl Publisher<'_> {
             moved.map_err(|cause| Error::io("make", &directory, cause))?;
         }
         let ignored = self.scan_whole(&directory)?;
-        let root = self.catalogue.slot(&directory);
-        let sealed = root.known().find_map(|entry| Release::holding(&directory, entry));
+        let sealed = tree(self.catalogue, &directory)
+            .find_map(|(path, slot)| slot.live().find_map(|entry| Release::holding(&path, entry)));
         let release = match sealed.filter(|_| draft.is_none()) {
             Some(release) => self.require_whole(release)?,
             None => self.seal(name, draft.is_some())?,
@@ -231,8 +231,7 @@ impl Publisher<'_> {
         }
         let (actor, now) = (self.catalogue.actor(), self.catalogue.now().as_nanos());
         let seal = Seal::new(name, members.len(), derive(b'z', &[&actor, &now.to_le_bytes()]));
-        // The directory comes last, so that one that is sealed has all its members sealed.
-        for path in members.iter().rev() {
+        for path in &members {
             self.catalogue.edit_slot(path, |slot| {
                 let Some(mut local) = slot.local.take() else { return };
                 let is_first_seen = local.entry.version == first_seen(path, &local.entry.content);

@@ -27,10 +27,12 @@ fn rule_slots(catalogue: &Catalogue) -> impl Iterator<Item = (Vec<u8>, Slot)> + 
 /// Whether `path` is a rule file that is to be removed while another is on its way. The user
 /// may have moved its rules there, so that one has to arrive first.
 pub(crate) fn awaits_other_rules(catalogue: &Catalogue, path: &[u8], slot: &Slot) -> bool {
-    let is_coming = |(name, slot): (Vec<u8>, Slot)| {
-        slot.to_build().is_some() && catalogue.is_pending(&name, &slot)
-    };
-    path::is_rule_file(path) && slot.target().is_none() && rule_slots(catalogue).any(is_coming)
+    path::is_rule_file(path) && slot.target().is_none() && are_rules_coming(catalogue)
+}
+
+pub(crate) fn are_rules_coming(catalogue: &Catalogue) -> bool {
+    rule_slots(catalogue)
+        .any(|(name, slot)| slot.to_build().is_some() && catalogue.is_pending(&name, &slot))
 }
 
 pub(crate) struct RuleLoader<'a> {

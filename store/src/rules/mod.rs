@@ -9,7 +9,7 @@ use std::path::Path;
 use std::sync::{Arc, Mutex, PoisonError};
 
 use self::file::RuleFile;
-pub(crate) use self::load::{RuleLoader, awaits_other_rules};
+pub(crate) use self::load::{RuleLoader, are_rules_coming, awaits_other_rules};
 use crate::Error;
 use crate::model::UnixTime;
 use crate::model::path::{self, IGNORE_FILE};

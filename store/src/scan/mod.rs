@@ -27,7 +27,7 @@ use crate::disk::Disk;
 use crate::folder::LockedFolder;
 use crate::model::path;
 use crate::model::slot::State;
-use crate::rules::RuleLoader;
+use crate::rules::{RuleLoader, are_rules_coming};
 use deletes::DeleteGuard;
 pub(crate) use deletes::Release;
 pub use observer::ScanObserver;
@@ -89,6 +89,8 @@ impl Scanner {
 
     fn has_strays(&self, catalogue: &Catalogue) -> bool {
         self.knows_strays && catalogue.role() == Role::Mirror && catalogue.withheld().paths > 0
+// Rules that are not in force yet may keep them.
+&& !(catalogue.problems().has_rules_error() || are_rules_coming(catalogue))
     }
 
     pub fn is_scanning(&self) -> bool {

@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
 
-use potluck_store::{ChunkKey, Error, Holding, MemoryDisk, Node, Options, RecordId, Store};
+use potluck_store::{
+    ChunkKey, Error, Holding, MemoryDisk, Node, Operation, Options, RecordId, Store,
+};
 
 pub fn at(seconds: u64) -> SystemTime {
     SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000 + seconds)
@@ -50,12 +52,14 @@ pub struct Host {
     options: Options,
     ids: BTreeSet<RecordId>,
     pub now: SystemTime,
+    /// Is given the store each time that it is opened.
+    pub configure: fn(&mut Store),
 }
 
 impl Host {
     pub fn new(number: u64, disk: MemoryDisk) -> Self {
         let options = seeded(u128::from(number) << 64);
-        Self { disk, store: None, options, ids: BTreeSet::new(), now: at(0) }
+        Self { disk, store: None, options, ids: BTreeSet::new(), now: at(0), configure: |_| {} }
     }
 
     pub fn try_store(&mut self) -> Option<&mut Store> {
@@ -63,6 +67,7 @@ impl Host {
             self.options.seed += 1;
             self.ids.clear();
             self.store = Store::open_in_memory(&self.disk, self.options.clone()).ok();
+            self.store.iter_mut().for_each(self.configure);
         }
         self.store.as_mut()
     }
@@ -144,6 +149,44 @@ fn file_bytes((path, node): (PathBuf, Node)) -> Option<(PathBuf, Vec<u8>)> {
 
 pub fn hosts<const N: usize>() -> [Host; N] {
     std::array::from_fn(|number| Host::new(number as u64, MemoryDisk::new()))
+}
+
+pub fn configured<const N: usize>(configures: [fn(&mut Store); N]) -> [Host; N] {
+    let mut hosts = hosts();
+    hosts.iter_mut().zip(configures).for_each(|(host, configure)| host.configure = configure);
+    hosts
+}
+
+/// Calls `test` once for each write, flush and rename that it makes, and each way to crash there,
+/// until it ends without a crash. It calls its argument on the disk that is to crash.
+pub fn at_each_crash(test: impl Fn(&dyn Fn(&MemoryDisk)) -> MemoryDisk) {
+    for operation in [Operation::Write, Operation::Flush, Operation::Rename] {
+        for power_cut in [None, Some(0), Some(1)] {
+            let crashes_after = |&skipped: &u64| {
+                let crash = move |disk: &MemoryDisk| {
+                    power_cut.map_or_else(|| disk.kill(), |seed| disk.cut_power(seed * skipped));
+                    Ok(())
+                };
+                test(&|disk| disk.before(operation, skipped, crash)).crashes() > 0
+            };
+            assert!((0..).take_while(crashes_after).count() > 0, "no {operation:?} was made");
+        }
+    }
+}
+
+/// Takes the records and chunks of `from` and commits them, as far as the disk of `to` allows.
+/// Then restarts `to` with a sound disk.
+pub fn receive_until_crash(from: &mut Host, to: &mut Host) {
+    let records = from.records_beyond(to.ids());
+    for _ in 0..4 {
+        to.now += Duration::from_secs(3);
+        let now = to.now;
+        to.store().merge(&records, now).ok();
+        pass_chunks(from.store(), to.store(), usize::MAX, now).ok();
+        while to.store().commit(now).unwrap_or(false) {}
+    }
+    to.disk.heal();
+    to.stop();
 }
 
 pub fn set_of<const N: usize>(texts: [&str; N]) -> BTreeSet<Vec<u8>> {

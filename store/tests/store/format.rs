@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use potluck_store::{MemoryDisk, chunk_key, record_id};
+use potluck_store::{MemoryDisk, Store, chunk_key, record_id};
 
 use crate::cluster::*;
 
@@ -38,7 +38,18 @@ fn first_seen_folder() -> MemoryDisk {
 
 #[test]
 fn the_sample_state_opens_and_carries_on() {
+    carry_on(|_| {});
+}
+
+#[test]
+fn the_sample_state_can_take_on_owners_and_extended_attributes() {
+    let host = carry_on(|store| store.sync_metadata(true, true));
+    assert_eq!(host.text(".potluck/format").unwrap(), "1+\n");
+}
+
+fn carry_on(configure: fn(&mut Store)) -> Host {
     let mut host = Host::new(7, first_seen_folder());
+    host.configure = configure;
     write(&host.disk, "edited", b"second");
     STATE.iter().for_each(|(path, bytes)| host.disk.write(path, bytes));
     host.scan();
@@ -51,6 +62,7 @@ fn the_sample_state_opens_and_carries_on() {
     let mut newcomer = Host::new(8, MemoryDisk::new());
     sync(&mut [&mut host, &mut newcomer]);
     assert_eq!(newcomer.files().len(), 5);
+    host
 }
 
 /// Hosts on different releases have to cut, page and name the same files alike.

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant, SystemTime};
 use potluck::folder::{FolderLoop, Request};
 use potluck_protocol::HostId;
 use potluck_protocol::folder::FolderRequest;
-use potluck_store::{Operation, Status, Store};
+use potluck_store::{Operation, Role, Status, Store};
 
 use super::{World, host_of};
 
@@ -154,9 +154,15 @@ impl World {
                 && instant >= machine.deadline(!inbox.is_empty())
         };
         let took = took + if scans(self) { self.hosts[host].scan_step } else { Duration::ZERO };
+        let is_source = self.hosts[host].role == Role::Source;
+        let before = is_source.then(|| disk.snapshot());
         if self.process(id).folder.step(instant, clock) {
             if changes() != changes_before {
                 self.privacy.audit(host, &disk);
+                if let Some(deployment) = &self.deployment {
+                    deployment.audit_link(host, &disk);
+                    before.iter().for_each(|before| deployment.audit_source(host, before, &disk));
+                }
             }
             if self.has_lost_power(id) {
                 return;
@@ -165,6 +171,9 @@ impl World {
             folder.busy_until = folder.busy_until.max(now + took);
             let report = folder.machine.end_step(instant + took);
             for event in report.into_iter().flat_map(|report| report.events) {
+                if let Some(deployment) = &self.deployment {
+                    deployment.audit_records(host, self.hosts[host].role, &event);
+                }
                 self.after(took, id, move |world| world.tell(id, event));
             }
         }

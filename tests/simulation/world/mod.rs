@@ -21,11 +21,12 @@ use bytes::Bytes;
 use potluck_protocol::HostId;
 use potluck_protocol::node::{Node, Outcome, View};
 use potluck_protocol::wire::Transport;
-use potluck_store::{MemoryDisk, Status};
+use potluck_store::{MemoryDisk, Role, Status};
 use rand::{RngExt, SeedableRng};
 
 pub use self::network::{Network, Shape};
 use self::process::Process;
+use crate::deployment::Deployment;
 use crate::privacy::Privacy;
 
 /// Its output is the same in every release of `rand`, and it is quick without optimisation.
@@ -88,6 +89,8 @@ pub struct Host {
     pub transport: Transport,
     pub cost: f64,
     pub quorum: Option<u32>,
+    pub role: Role,
+    pub is_dry_run: bool,
     /// False makes its daemons speak as release 1 does.
     pub can_pack: bool,
     /// Bytes a second, each way.
@@ -152,6 +155,8 @@ pub struct World {
     pub planning_time: Duration,
     pub tamper: Option<Tamper>,
     pub privacy: Privacy,
+    /// `Some` where hosts have roles or releases, which are then audited at every step.
+    pub deployment: Option<Deployment>,
     /// Runs before each step of packing, and is given the host that takes it.
     pub before_packing: Option<PackHook>,
     network: Network,
@@ -177,6 +182,8 @@ impl World {
             transport: Transport::Auto,
             cost: 1.0,
             quorum: None,
+            role: Role::Peer,
+            is_dry_run: false,
             can_pack: true,
             rate: 12_500_000,
             skew: Duration::ZERO,
@@ -201,6 +208,7 @@ impl World {
             planning_time: Duration::ZERO,
             tamper: None,
             privacy: Privacy::default(),
+            deployment: None,
             before_packing: None,
             epoch: Instant::now(),
             agenda: BTreeMap::new(),

@@ -52,10 +52,14 @@ impl World {
         machine.outcome = None;
         // Taken first, since a store can open although the power fails during one of its calls.
         let boot = machine.disk.crashes();
-        let store = match Store::open_in_memory(&machine.disk, options) {
+        let mut store = match Store::open_in_memory(&machine.disk, options) {
             Ok(store) => store,
             Err(error) => return self.trace(host, format_args!("cannot start: {error}")),
         };
+        if machine.is_dry_run {
+            store.begin_dry_run();
+        }
+        store.set_role(machine.role);
         let id = HostId(self.random.random::<u64>() & !(0xff << 32) | (host as u64) << 32);
         let card = Card::new(id, &format!("h{host}"), address_of(host), 7401);
         let usual = Config::new(card, self.random.random());
@@ -67,12 +71,14 @@ impl World {
             fan_out: self.fan_out.unwrap_or(usual.fan_out),
             ..usual
         };
+        let new_node = if machine.can_pack { Node::with_packing } else { Node::new };
+        let mut node = new_node(config, self.epoch + self.now);
+        if machine.is_dry_run {
+            node.begin_dry_run();
+        }
         machine.process = Some(Box::new(Process {
             id,
-            node: if machine.can_pack { Node::with_packing } else { Node::new }(
-                config,
-                self.epoch + self.now,
-            ),
+            node,
             packer: Source(store.reader()),
             links: BTreeMap::new(),
             members: BTreeSet::new(),
@@ -120,6 +126,9 @@ impl World {
         match power_cut {
             Some(seed) => self.hosts[host].disk.cut_power(seed),
             None => self.hosts[host].disk.kill(),
+        }
+        if let Some(deployment) = &self.deployment {
+            deployment.audit_link(host, &self.hosts[host].disk);
         }
         self.hosts[host].process = None;
         self.notice_changes();
