@@ -150,7 +150,13 @@ impl Copier {
     ) -> anyhow::Result<()> {
         ensure!(depth <= MAX_DEPTH, "it is over {MAX_DEPTH} directories deep");
         let stat = fs::statat(from, name, AtFlags::SYMLINK_NOFOLLOW)?;
-        let (original, copy) = match FileType::from_raw_mode(stat.st_mode) {
+        let kind = FileType::from_raw_mode(stat.st_mode);
+        let needed = if kind == FileType::Directory { Mode::RUSR | Mode::XUSR } else { Mode::RUSR };
+        ensure!(
+            self.owner.is_none() || Mode::from_raw_mode(stat.st_mode).contains(needed),
+            "its mode would keep the daemon from reading it. Run chmod -R u+rX on the build"
+        );
+        let (original, copy) = match kind {
             FileType::Symlink => {
                 fs::symlinkat(fs::readlinkat(from, name, Vec::new())?, to, new_name)?;
                 return self.give_away(to, new_name, &stat);

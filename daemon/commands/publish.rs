@@ -1,10 +1,11 @@
 //! `potluck publish`.
 
-use std::ffi::OsString;
-use std::path::PathBuf;
+use std::ffi::{OsStr, OsString};
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::anyhow;
+use anyhow::{anyhow, ensure};
 use indicatif::DecimalBytes;
 use potluck_store::Store;
 use serde::Serialize;
@@ -85,6 +86,7 @@ pub fn run(args: Args) -> Result<(), Failure> {
         nodes: args.nodes,
         deadline: Instant::now() + args.timeout,
         scans: false,
+        release: Some(&args.release),
         // A host that has not heard of this turn may still be about to make an earlier one.
         is_reached_by: &|host, serial| match host.is_outdated {
             true => host.applied >= Some(serial),
@@ -110,7 +112,7 @@ fn check(Args { dir, release, from, nodes, .. }: &Args) -> Result<bool, Failure>
     let status = if has_state { control::status(dir)? } else { None };
     match &status {
         None if nodes.is_some_and(|nodes| nodes > 1) => return Err(control::no_daemon(dir)),
-        None if !has_state => drop(Store::open(dir, store_options()).map_err(Failure::usage)?),
+        None if !has_state => make_state(dir, release, from.is_some()).map_err(Failure::usage)?,
         Some(status) if !status.outdated_hosts.is_empty() => tracing::warn!(
             "release 1 of potluck runs on {}, and turns the link before it has all files. Upgrade it",
             escaped(&status.outdated_hosts.join(", "))
@@ -122,4 +124,21 @@ fn check(Args { dir, release, from, nodes, .. }: &Args) -> Result<bool, Failure>
         AdminCommand::CheckRelease { name: release.clone(), is_new: from.is_some() },
     )?;
     Ok(status.is_some())
+}
+
+/// For a folder that has never been synced.
+fn make_state(dir: &Path, release: &OsStr, is_new: bool) -> anyhow::Result<()> {
+    ensure!(
+        is_new || dir.join("releases").join(release).is_dir(),
+        "no release {} is kept here. Give its build with --from",
+        escaped(&release.to_string_lossy())
+    );
+    let is_anothers = dir.metadata().is_ok_and(|folder| folder.uid() != 0);
+    ensure!(
+        !(is_anothers && rustix::process::geteuid().is_root()),
+        "{} has never been synced, and its owner could not use what root would make there. \
+         Start the daemon first, or publish as the owner",
+        dir.display()
+    );
+    Ok(Store::open(dir, store_options()).map(drop)?)
 }

@@ -100,6 +100,7 @@ pub fn override_disputes(DirArgs { dir }: DirArgs) -> Result<(), Failure> {
 fn describe(answer: &Answer, counted: &str) -> String {
     let lines: Vec<String> = match answer {
         Answer::Count(count) => vec![format!("{counted}: {count}")],
+        Answer::StraysTrashed(count) => vec![format!("Stray items moved to the trash: {count}")],
         Answer::Published(_) => Vec::new(),
         Answer::Trash(items) => (items.iter())
             .map(|item| {

@@ -1,6 +1,7 @@
 //! `potluck wait`, and waiting for other hosts in general.
 
 use std::collections::BTreeMap;
+use std::ffi::OsStr;
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -42,6 +43,8 @@ pub struct Goal<'a> {
     pub deadline: Instant,
     /// Whether the daemon first scans for changes that it has not seen.
     pub scans: bool,
+    /// The wait is in vain once this host has turned from this release.
+    pub release: Option<&'a OsStr>,
     /// It is given the serial that the daemon's catalogue had at the start.
     pub is_reached_by: &'a dyn Fn(&Follower, u64) -> bool,
 }
@@ -68,9 +71,13 @@ pub fn run(args: Args) -> Result<(), Failure> {
         nodes: args.nodes,
         deadline: Instant::now() + args.timeout,
         scans: true,
+        release: None,
         is_reached_by: &|host, serial| host.applied >= Some(serial),
     };
     let outcome = goal.await_hosts(&args.dir)?;
+    if args.nodes.is_none() && outcome.is_reached && outcome.done.len() == 1 {
+        tracing::warn!("no other host is connected. Give --nodes to wait for some");
+    }
     if args.json {
         print_json(&outcome)?;
     } else if outcome.is_reached {
@@ -116,9 +123,19 @@ impl Goal<'_> {
             if is_reached || Instant::now() >= self.deadline {
                 return Ok(outcome(&seen, needed, (!is_reached).then_some(activity)));
             }
+            if let Some(newer) = self.overtaken_by(&fleet.hosts, mark.serial) {
+                let failure =
+                    Some(format!("{activity}, and {} has been published since", newer.display()));
+                return Ok(Outcome { failure, is_reached: false, ..outcome(&seen, needed, None) });
+            }
             display.show(Progress { activity, ..Progress::default() });
             std::thread::sleep(POLL);
         }
+    }
+
+    fn overtaken_by<'h>(&self, hosts: &'h [Follower], serial: u64) -> Option<&'h OsStr> {
+        let own = hosts.iter().find(|host| host.is_this_host && host.merged > Some(serial))?;
+        (!own.release.is_empty() && own.release != self.release?).then_some(&own.release)
     }
 
     fn mark(&self, dir: &Path) -> Result<Result<Mark, String>, Failure> {

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use potluck_store::{Error, Store};
+use potluck_store::{Error, Role, Store};
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -35,6 +35,7 @@ pub enum Answer {
     Scrubbed(Scrubbed),
     Trash(Vec<Trashed>),
     Count(u64),
+    StraysTrashed(u64),
     Published(Published),
 }
 
@@ -105,6 +106,9 @@ impl AdminCommand {
             }
             Self::Restore(path) => Answer::Count(store.trash_restore(path.as_ref(), now)?),
             Self::EmptyTrash { older_than } => Answer::Count(store.empty_trash(*older_than, now)?),
+            Self::ConfirmDeletes if store.status().role == Role::Mirror => {
+                Answer::StraysTrashed(store.confirm_deletes(now)?)
+            }
             Self::ConfirmDeletes => Answer::Count(store.confirm_deletes(now)?),
             Self::UndoDeletes => Answer::Count(store.undo_deletes(now)?),
             Self::Override => Answer::Count(store.override_disputes(now)?),

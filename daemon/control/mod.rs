@@ -11,7 +11,7 @@ use std::path::Path;
 use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, anyhow};
-use potluck_store::Store;
+use potluck_store::{Role, Store};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
@@ -178,8 +178,8 @@ fn relative_to<'a>(dir: &Path, path: &'a Path) -> &'a Path {
     roots.iter().flatten().find_map(|root| path.strip_prefix(root).ok()).unwrap_or(path)
 }
 
-/// The release that was current stays for a moment. Without a daemon, nothing else would remove it.
-fn finish_pruning(store: &mut Store) -> Result<(), Refusal> {
+/// Without a daemon, nothing else would commit them. The release that was current stays for a moment.
+fn finish_removals(store: &mut Store) -> Result<(), Refusal> {
     let start = Instant::now();
     while store.status().pending > 0 && start.elapsed() < PRUNING_PATIENCE {
         while store.commit(SystemTime::now())? {}
@@ -189,19 +189,29 @@ fn finish_pruning(store: &mut Store) -> Result<(), Refusal> {
 }
 
 fn run_here(mut store: Store, command: &AdminCommand) -> Result<Answer, Refusal> {
+    let is_publish = matches!(command, AdminCommand::Publish { .. });
+    // A folder that has never synced has no role yet, and a scan would announce its files as a peer's.
+    let has_synced = !store.take_changes().added.is_empty();
+    if !has_synced && matches!(command, AdminCommand::ConfirmDeletes | AdminCommand::UndoDeletes) {
+        return Ok(Answer::Count(0));
+    }
     // A scan writes to the index, for which a full disk has no room until the trash is emptied.
-    if command.needs_whole_scan() {
+    if command.needs_whole_scan() && (has_synced || is_publish) {
         store.scan(SystemTime::now())?;
     }
-    let is_publish = matches!(command, AdminCommand::Publish { .. });
+    let removes_strays =
+        matches!(command, AdminCommand::ConfirmDeletes) && store.status().role == Role::Mirror;
+    if removes_strays {
+        store.trust_catalogue();
+    }
     if is_publish {
         // The daemon may have a hook, which is to hear of the turn when it starts.
         store.keep_journal();
     }
     loop {
         if let Some(answer) = command.step(&mut store, SystemTime::now())? {
-            if is_publish {
-                finish_pruning(&mut store)?;
+            if is_publish || removes_strays {
+                finish_removals(&mut store)?;
             }
             store.save()?;
             return Ok(answer);

@@ -16,7 +16,8 @@ pub fn role_for_peers(role: Role) -> protocol::Role {
 pub fn profile_of(status: &Status) -> FolderProfile {
     let mut profile = FolderProfile::default();
     profile.role = role_for_peers(status.role);
-    profile.release = status.release.clone().unwrap_or_default().into_vec().into();
+    let release = status.release.clone().filter(|_| !status.is_release_replaced);
+    profile.release = release.unwrap_or_default().into_vec().into();
     profile.has_disputes = status.role == Role::Source && status.withheld > 0;
     // What a mirror holds back are stray files, so it lacks nothing for them.
     let lacks_files = status.held_deletes > 0 && status.role != Role::Mirror;

@@ -9,6 +9,7 @@ use crate::catalogue::{Catalogue, Role};
 use crate::journal::Journal;
 use crate::model::path;
 use crate::model::slot::{Slot, State};
+use crate::releases::is_current_replaced;
 use crate::scan::Scanner;
 
 /// The longest list in a status.
@@ -40,6 +41,8 @@ pub struct Status {
     pub role: Role,
     /// The release that the link `current` names.
     pub release: Option<OsString>,
+    /// Another build has been published under that name since.
+    pub is_release_replaced: bool,
     /// Paths that differ from the catalogue and that the role keeps so: changes by other hosts on a
     /// source, and stray files on a mirror.
     pub withheld: u64,
@@ -221,6 +224,7 @@ pub(crate) fn status(catalogue: &Catalogue, scanner: &Scanner, journal: &Journal
         notices: problems(lasting.chain(of_rules).chain(notices.iter())),
         role: catalogue.role(),
         release: catalogue.current().live().map(|live| path::to_std(&live.name).into()),
+        is_release_replaced: is_current_replaced(catalogue),
         withheld: catalogue.withheld().paths,
         withheld_paths: withheld_paths.map(|path| path::to_std(&path)).collect(),
         unannounced,

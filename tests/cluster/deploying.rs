@@ -211,3 +211,32 @@ fn a_dry_run_lists_the_changes_here_and_makes_none_anywhere() {
     wait_until("it is alone", || cluster.status(0)["in_sync"] == true);
     assert_eq!(folders(), before);
 }
+
+#[test]
+fn a_mirrors_strays_are_confirmed_without_a_daemon_and_never_spread() {
+    let cluster = Cluster::new(2);
+    cluster.write(0, "page", "the source's");
+    (0..30).for_each(|stray| cluster.write(1, format!("stray-{stray}"), "stray"));
+    let (_source, folder) = (start(&cluster, 0), listing(&cluster.dir(0)));
+    let sync = |flags: &[&str]| cluster.start_sync(1, &[&["--role", "mirror"], flags].concat());
+    let confirm = || assert_eq!(cluster.ask("deletes", 1, &["confirm"]).exit_code(), 0);
+    sync(&["--dry-run"]).report();
+    confirm();
+    sync(&[]).assert_fails(1, "deletes DIR confirm");
+    confirm();
+    assert_eq!(listing(&cluster.dir(1)), folder);
+    sync(&[]).report();
+    assert_eq!(cluster.status(0)["disagreeing_paths"], json!([]));
+}
+
+#[test]
+fn a_publish_that_is_overtaken_or_has_nothing_to_turn_to_says_so() {
+    let cluster = Cluster::new(1);
+    cluster.ask("publish", 0, &["0"]).assert_fails(2, "no release 0");
+    assert!(!cluster.dir(0).join(".potluck").exists());
+    let _daemon = start_fleet(&cluster);
+    let mut first = publish(&cluster, 0, &["--nodes", "2"]);
+    wait_until("it waits", || first.log().contains("1 of 2 hosts"));
+    publish(&cluster, 1, &[]).report();
+    first.assert_fails(1, "1 has been published since");
+}

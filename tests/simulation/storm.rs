@@ -126,6 +126,7 @@ pub fn strike(world: &mut World, users: &mut Users, fault: Fault) {
             }
         }
         Fault::FullDisk => {
+            world.hosts[host].was_short_of_room = true;
             disk.set_capacity(Some(disk.used_bytes() + world.random.random_range(0..20_000)));
             world.later(span, move |_| disk.set_capacity(None));
         }

@@ -225,7 +225,9 @@ impl Commit<'_> {
     }
 
     fn announce(&self, step: &mut Step, slot: &Slot) {
-        step.is_journaled = self.journal.is_kept && effect(self.catalogue, slot).is_some();
+        // A hook that leaves a stray file behind would otherwise run for ever.
+        step.is_journaled =
+            self.journal.is_kept && !slot.is_stray() && effect(self.catalogue, slot).is_some();
         if step.is_journaled {
             let copy = self.conflict_copy(&step.path, slot).map(|(copy, _)| copy);
             step.announced = copy.into_iter().chain([step.path.to_vec()]).collect();

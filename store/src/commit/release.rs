@@ -49,6 +49,12 @@ impl Commit<'_> {
                 Some(format!("{} differs from it", path::to_std(&member).display()))
             }
             Some(Gap::Lacking(count)) => Some(format!("{count} of its paths are lacking")),
+            Some(Gap::Ignored) => {
+                let message =
+                    "it is not turned, as the release is ignored here. Change .potluckignore";
+                self.wait(link, Some(message));
+                return true;
+            }
             Some(Gap::Mixed) => Some("two builds have had its name".into()),
         };
         let name = path::to_std(&release.name);

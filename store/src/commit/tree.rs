@@ -46,12 +46,13 @@ impl Commit<'_> {
                 return Ok(());
             }
         }
+        let slot = self.catalogue.slot(path);
+        let is_mirror = self.catalogue.role() == Role::Mirror;
+        let may_hold_ignored = is_mirror || slot.is_pruned();
         let (mut leaving, mut stuck, mut staying) = (false, false, false);
         for (child, slot) in self.catalogue.children(path).filter(|(_, slot)| slot.local.is_some())
         {
-            if self.catalogue.role() == Role::Mirror
-                && self.catalogue.rules().ignores_slot(&child, &slot)
-            {
+            if may_hold_ignored && self.catalogue.rules().ignores_slot(&child, &slot) {
                 continue;
             }
             let leaves = slot.target().is_none() && self.catalogue.is_pending(&child, &slot);
@@ -61,9 +62,7 @@ impl Commit<'_> {
         if leaving && !staying && stuck {
             return Err(StepError::Failed(io::Error::other("something in it cannot be removed")));
         }
-        let is_mirror = self.catalogue.role() == Role::Mirror;
         if !staying && !leaving {
-            let slot = self.catalogue.slot(path);
             if slot.is_pruned() {
                 return self.trash_directory(path);
             }

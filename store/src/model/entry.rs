@@ -3,6 +3,7 @@
 use super::content::Content;
 use super::encoding::{Decoded, Input, Time, put_bytes, put_number, require};
 use super::metadata::Metadata;
+use super::release::{LINK, Release};
 use super::version::{Actor, Version};
 use super::{derive, path, prefix};
 use crate::{MAX_RECORD_BYTES, RecordId};
@@ -66,7 +67,9 @@ impl Entry {
     pub fn rank(&self) -> impl Ord {
         let content = &self.content;
         let kind = (content.is_directory(), content.is_file());
-        (kind, self.mtime, content, self.mode, &self.metadata, &self.version)
+        // A host that finds the link `current` in place must not take its seal away.
+        let is_sealed = Release::linked_by(LINK, self).is_some();
+        (kind, self.mtime, content, self.mode, &self.metadata, is_sealed, &self.version)
     }
 
     /// A strict partial order. The catalogue holds the entries that nothing supersedes.

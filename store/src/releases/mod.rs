@@ -4,6 +4,7 @@ mod publish;
 
 use crate::catalogue::Catalogue;
 use crate::disk::Disk;
+use crate::model::path;
 use crate::model::release::{LINK, Membership, RELEASES, Release};
 use crate::model::slot::{Slot, State};
 pub use publish::Published;
@@ -19,6 +20,8 @@ pub(crate) enum Gap {
     Lacking(usize),
     /// Another release of the same name has files in the directory.
     Mixed,
+    /// This host's rules keep the whole directory away.
+    Ignored,
 }
 
 /// The slots at and below a directory.
@@ -32,6 +35,9 @@ pub(crate) fn tree(
 
 /// `None` if all of `release` is in the folder.
 pub(crate) fn find_gap(disk: &dyn Disk, catalogue: &Catalogue, release: &Release) -> Option<Gap> {
+    if catalogue.rules().in_force().ignores(&path::to_std(&release.directory()), true) {
+        return Some(Gap::Ignored);
+    }
     let (mut members, mut pending, mut is_mixed) = (0, None, false);
     for (path, slot) in tree(catalogue, &release.directory()) {
         let (is_pending, target) = (catalogue.is_pending(&path, &slot), slot.target());
@@ -80,4 +86,12 @@ pub(crate) fn history(catalogue: &Catalogue) -> Vec<Release> {
     let mut releases: Vec<_> = catalogue.children(RELEASES).filter_map(dated).collect();
     releases.sort_unstable();
     releases.into_iter().rev().map(|(_, release)| release).collect()
+}
+
+/// Whether the link is to turn to another build that has the current release's name.
+pub(crate) fn is_current_replaced(catalogue: &Catalogue) -> bool {
+    catalogue.current().live().is_some_and(|live| {
+        let next = catalogue.slot(LINK).target().and_then(|link| Release::linked_by(LINK, link));
+        next.is_some_and(|next| next.name == live.name && next.seal != live.seal)
+    })
 }

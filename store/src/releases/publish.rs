@@ -213,6 +213,7 @@ impl Publisher<'_> {
             Some(Gap::Lacking(count)) => {
                 format!("{count} of its paths are gone. Publish its build under a new name")
             }
+            Some(Gap::Ignored) => "it is ignored. Change .potluckignore".into(),
             Some(Gap::Mixed) => "two builds have had its name. Publish under a new name".into(),
         };
         Err(Error::refused(format!("the release {} is not whole: {why}", shown(&release.name))))

@@ -174,3 +174,54 @@ fn packed_members_are_rebuilt_from_the_release_before_or_not_at_all() {
     let unpacked = BTreeSet::from_iter(stranger.store().unpack_records(&pack).unwrap());
     assert!(unpacked.is_subset(&records) && unpacked.len() == 3);
 }
+
+#[test]
+fn a_host_that_starts_from_a_copy_leaves_the_link_its_seal() {
+    for name in ["one", "two", "three", "four", "five"] {
+        let [mut a, mut b, mut copy] = configured([source, mirror, |_| {}]);
+        publish(&mut a, name, 5).unwrap();
+        let directory = Path::new("releases").join(name);
+        FILES.iter().for_each(|file| copy.disk.write(directory.join(file), bytes_of(name, file)));
+        copy.disk.symlink("current", &directory);
+        sync(&mut [&mut a, &mut b, &mut copy]);
+        for host in [&mut a, &mut b, &mut copy] {
+            assert_eq!(host.store().status().release, Some(name.into()));
+        }
+    }
+}
+
+#[test]
+fn a_mirror_that_ignores_the_releases_does_not_turn() {
+    let [mut a, mut b] = configured([source, mirror]);
+    b.disk.write(".potluckignore", "releases");
+    b.scan();
+    publish(&mut a, "one", 5).unwrap();
+    send_records(&mut a, &mut b);
+    for second in 0..30 {
+        b.now = at(10 + second);
+        b.commit();
+    }
+    assert_eq!(current(&b), None);
+    assert!(b.store().status().errors[0].message.contains("ignored here"));
+}
+
+#[test]
+fn a_release_is_pruned_with_files_that_were_ignored_later() {
+    let [mut a, mut b] = fleet_at("one");
+    a.disk.write(".potluckignore", "/releases/one/index");
+    sync(&mut [&mut a, &mut b]);
+    publish(&mut a, "two", 1).unwrap();
+    sync(&mut [&mut a, &mut b]);
+    assert_eq!([kept(&a), kept(&b)], [["two"], ["two"]]);
+}
+
+#[test]
+fn a_host_tells_when_its_release_has_lost_its_name_to_another_build() {
+    let [mut a, mut b] = fleet_at("one");
+    publish(&mut a, "two", 1).unwrap();
+    settle(&mut [&mut a]);
+    publish(&mut a, "one", 1).unwrap();
+    assert!(!b.store().status().is_release_replaced);
+    send_records(&mut a, &mut b);
+    assert!(b.store().status().is_release_replaced);
+}

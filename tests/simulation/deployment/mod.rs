@@ -14,7 +14,7 @@ use crate::checks::{self, ensure, require};
 use crate::histories::RECOVERY;
 use crate::storm::{self, Fault};
 use crate::users::{Users, noise};
-use crate::world::{Meter, World, millis, seconds};
+use crate::world::{Host, Meter, World, millis, seconds};
 
 /// Whether `path` is left to publishers.
 pub fn owns(path: &Path) -> bool {
@@ -66,6 +66,9 @@ pub fn history(seed: u64) -> Meter {
     }
     storm::calm(world);
     heal(world, &mut users, writers[0], build);
+    // What is written on a mirror is kept only in its trash.
+    let may_have_lost = |host: &Host| host.role == Role::Mirror && host.was_short_of_room;
+    users.promised.retain(|_, (host, _)| !may_have_lost(&world.hosts[*host]));
     require(world, "at the end", checks::promise_held(world, &users));
     world.meter.clone()
 }

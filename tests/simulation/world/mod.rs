@@ -107,6 +107,8 @@ pub struct Host {
     pub direct_bytes: BTreeMap<usize, u64>,
     /// What each step of a scan takes, besides the weather's delay.
     pub scan_step: Duration,
+    /// Its disk has been full, which makes its trash give way.
+    pub was_short_of_room: bool,
     sending_until: Duration,
     receiving_until: Duration,
     process: Option<Box<Process>>,
@@ -192,6 +194,7 @@ impl World {
             control_bytes_in: 0,
             direct_bytes: BTreeMap::new(),
             scan_step: Duration::ZERO,
+            was_short_of_room: false,
             sending_until: Duration::ZERO,
             receiving_until: Duration::ZERO,
             process: None,
