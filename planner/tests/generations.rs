@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use potluck_codec::Span;
 use potluck_planner::generations::{
-    Cluster, Generation, PacketClass, least_cost, plan, plan_whole,
+    Cluster, Generation, Interface, PacketClass, least_cost, plan, plan_whole, plan_with_interfaces,
 };
 use rand::rngs::Xoshiro256PlusPlus as Rng;
 use rand::{RngExt, SeedableRng};
@@ -178,4 +178,20 @@ fn bad_clusters_are_refused() {
     assert!(refusal(&[1.0], &[1]).contains("no host 1"));
     assert!(refusal(&[-1.0], &[0]).contains("negative"));
     assert!(refusal(&[f64::NAN], &[0]).contains("costs[0]"));
+}
+
+#[test]
+fn each_row_stays_on_one_interface_of_the_host_that_joins_two_segments() {
+    let mut cluster = random_cluster(&[0.7; 7], 200, 2, 1);
+    let segment =
+        |first: usize| (first..first + 4).flat_map(move |a| (first..a).map(move |b| (a, b)));
+    cluster.links = Some(segment(0).chain(segment(3)).collect());
+    let generations =
+        plan_with_interfaces(&cluster, &[Interface::new(3, vec![4, 5, 6])], 1).unwrap();
+    assert!(replay(&cluster, &generations)[3] > 0);
+    for row in
+        generations.iter().flat_map(|generation| &generation.rows).filter(|row| row.sender == 3)
+    {
+        assert!(row.receivers.iter().all(|&host| (host < 3) == (row.receivers[0] < 3)), "{row:?}");
+    }
 }

@@ -22,7 +22,7 @@ const FINE: i64 = 1 << 24;
 #[derive(Clone, Copy)]
 pub(crate) struct Slot {
     pub round: usize,
-    pub node: usize,
+    pub sender: usize,
     arc: Arc,
 }
 
@@ -59,15 +59,17 @@ pub(crate) struct Flows<'a> {
 }
 
 impl<'a> Flows<'a> {
-    /// Each node has one slot and time plays no part. The cuts are the paper's cut-set bounds.
+    /// Each sender has one slot and time plays no part. The cuts are the paper's cut-set bounds.
     pub fn steady(holdings: &'a Holdings, links: &Links, effort: &'a Effort) -> Self {
         let mut flows = Self::new(holdings, effort);
-        for node in 0..holdings.nodes() {
-            let broadcast = flows.add_slot(0, node);
-            for &hearer in links.neighbours(node) {
+        for (sender, &(node, _)) in links.ends().iter().enumerate() {
+            let broadcast = flows.add_slot(0, sender, node);
+            for &hearer in links.hearers(sender) {
                 flows.graph.add_arc(flows.latest(hearer), broadcast, UNLIMITED, true);
             }
-            flows.shortcuts.push(flows.graph.add_arc(flows.latest(node), ORIGIN, 0, true));
+            if sender == node {
+                flows.shortcuts.push(flows.graph.add_arc(flows.latest(node), ORIGIN, 0, true));
+            }
         }
         flows
     }
@@ -82,9 +84,9 @@ impl<'a> Flows<'a> {
         let mut flows = Self::new(holdings, effort);
         for (round, senders) in schedule.rounds.iter().enumerate() {
             let broadcasts: Vec<Vertex> =
-                senders.iter().map(|s| flows.add_slot(round, s.0)).collect();
-            for (&(node, _), broadcast) in senders.iter().zip(broadcasts) {
-                for &hearer in links.neighbours(node) {
+                senders.iter().map(|s| flows.add_slot(round, s.0, links.owner(s.0))).collect();
+            for (&(sender, _), broadcast) in senders.iter().zip(broadcasts) {
+                for &hearer in links.hearers(sender) {
                     let state = flows.state_after(round, hearer);
                     flows.graph.add_arc(state, broadcast, UNLIMITED, true);
                 }
@@ -99,7 +101,7 @@ impl<'a> Flows<'a> {
         let mut flows = Self::new(holdings, effort);
         let medium = flows.graph.add_vertex();
         for node in 0..holdings.nodes() {
-            let broadcast = flows.add_slot(0, node);
+            let broadcast = flows.add_slot(0, node, node);
             flows.graph.add_arc(medium, broadcast, UNLIMITED, true);
             let state = flows.state_after(0, node);
             flows.graph.add_arc(state, medium, UNLIMITED, true);
@@ -138,10 +140,10 @@ impl<'a> Flows<'a> {
         self.latest(node)
     }
 
-    fn add_slot(&mut self, round: usize, node: usize) -> Vertex {
+    fn add_slot(&mut self, round: usize, sender: usize, node: usize) -> Vertex {
         let broadcast = self.graph.add_vertex();
         let arc = self.graph.add_arc(broadcast, self.latest(node), 0, true);
-        self.slots.push(Slot { round, node, arc });
+        self.slots.push(Slot { round, sender, arc });
         broadcast
     }
 
@@ -184,7 +186,7 @@ impl<'a> Flows<'a> {
     /// The slots with these counts.
     pub fn schedule(&self, counts: &[u64]) -> TransmissionSchedule {
         TransmissionSchedule::from_counts(
-            self.slots.iter().zip(counts).map(|(s, &n)| (s.round, s.node, n)),
+            self.slots.iter().zip(counts).map(|(s, &n)| (s.round, s.sender, n)),
         )
     }
 
@@ -247,7 +249,7 @@ impl<'a> Flows<'a> {
         self.visit(&self.sinks(), |flows, sink, mut shortfall| {
             while shortfall > 0 {
                 let (from, slots) = (flows.latest(sink), &flows.slots);
-                let price = |arc| Some(costs[slots[slot_of(slots, arc)?].node] + nudge);
+                let price = |arc| Some(costs[slots[slot_of(slots, arc)?].sender] + nudge);
                 let opening = flows.graph.cheapest_opening(from, ORIGIN, price);
                 let (arcs, room) = opening.expect("every packet has a path of slots to every node");
                 for arc in arcs {

@@ -30,7 +30,7 @@ impl Flows<'_> {
             self.shortfall(sink);
             stored.push(Stored { sink, arcs: self.graph.take_flow() });
         }
-        let cost = |slot: usize| costs[self.slots[slot].node];
+        let cost = |slot: usize| costs[self.slots[slot].sender];
         let mut order: Vec<usize> = (0..self.slots.len()).rev().collect();
         order.sort_by(|&a, &b| cost(b).total_cmp(&cost(a)));
         // Counts only fall, so a slot in a tight cut stays needed.

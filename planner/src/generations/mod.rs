@@ -9,7 +9,7 @@ mod direct;
 mod relayed;
 
 use cluster::Wanted;
-pub use cluster::{Cluster, PacketClass};
+pub use cluster::{Cluster, Interface, PacketClass};
 use deal::Shares;
 use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
@@ -40,11 +40,24 @@ type Draft = (Shares, Vec<Row>);
 ///
 /// It refuses more than [`limits::CODED_PACKETS`] and [`limits::CODED_RECEPTIONS`].
 pub fn plan(cluster: &Cluster, seed: u64) -> Result<Vec<Generation>, Error> {
-    let mut wanted = Wanted::new(cluster)?;
+    plan_with_interfaces(cluster, &[], seed)
+}
+
+/// As [`plan`], for a cluster with links in which hosts have further `interfaces`. The receivers of
+/// each row are on one interface of its sender.
+pub fn plan_with_interfaces(
+    cluster: &Cluster,
+    interfaces: &[Interface],
+    seed: u64,
+) -> Result<Vec<Generation>, Error> {
+    let mut wanted = Wanted::new(cluster, interfaces)?;
     limits::check_generations(&wanted.holdings)?;
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(seed);
     let drafts = match &wanted.links {
-        Some(links) => relayed::plan(Mesh::new(links, &wanted.holdings, &cluster.costs)?, &mut rng),
+        Some(links) => relayed::plan(
+            Mesh::new(links, &wanted.holdings, &links.sender_costs(&cluster.costs))?,
+            &mut rng,
+        ),
         None => direct::plan(&wanted.holdings, &cluster.costs, &mut rng)?,
     };
     Ok(drafts.into_iter().map(|(shares, rows)| wanted.take(&shares, rows)).collect())
@@ -55,7 +68,7 @@ pub fn plan(cluster: &Cluster, seed: u64) -> Result<Vec<Generation>, Error> {
 /// With equal costs it has exactly the fewest rows that any scheme needs. The cluster must be one
 /// hop, and no host may lack more than [`limits::CODED_UNKNOWNS`] packets.
 pub fn plan_whole(cluster: &Cluster, seed: u64) -> Result<Generation, Error> {
-    let mut wanted = Wanted::new(cluster)?;
+    let mut wanted = Wanted::new(cluster, &[])?;
     if wanted.links.is_some() {
         return Err(Error::invalid("links", "a whole plan is for one hop; leave the links out"));
     }
@@ -70,7 +83,7 @@ pub fn plan_whole(cluster: &Cluster, seed: u64) -> Result<Generation, Error> {
 /// What no plan can beat: the optimum on one hop, and on many the cut-set bound, or in a large
 /// network the part of it that a short search finds.
 pub fn least_cost(cluster: &Cluster) -> Result<f64, Error> {
-    let Wanted { holdings, links, .. } = Wanted::new(cluster)?;
+    let Wanted { holdings, links, .. } = Wanted::new(cluster, &[])?;
     Ok(match &links {
         Some(links) => WholeRates::new(Mesh::new(links, &holdings, &cluster.costs)?).bound(),
         None => one_hop::solve(&holdings, &cluster.costs).cost,

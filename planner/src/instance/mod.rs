@@ -1,12 +1,14 @@
 //! A network with its holdings, read from a NetJSON NetworkGraph.
 
 mod holds;
+mod senders;
 
 use std::collections::HashMap;
 use std::ops::Range;
 
 use fixedbitset::FixedBitSet;
 use holds::Holds;
+use senders::{Interfaces, Senders};
 use serde::Deserialize;
 
 use crate::holdings::{Holdings, full_set};
@@ -21,6 +23,7 @@ pub struct Instance {
     pub(crate) costs: Vec<f64>,
     /// `None` on one hop.
     pub(crate) links: Option<Links>,
+    pub(crate) senders: Senders,
     pub(crate) holdings: Holdings,
     /// Consecutive packets of one class, in order.
     runs: Runs,
@@ -50,6 +53,8 @@ struct Node {
 struct Link {
     source: Id,
     target: Id,
+    source_interface: Option<Id>,
+    target_interface: Option<Id>,
 }
 
 impl Instance {
@@ -77,20 +82,29 @@ impl Instance {
             }
         }
         let (holdings, runs) = classify(&nodes, packets as u32)?;
-        let ids = nodes.into_iter().map(|node| node.id.0).collect();
-        let mut instance = Self { ids, costs, links: None, holdings, runs, index };
+        let ids: Vec<String> = nodes.into_iter().map(|node| node.id.0).collect();
+        let senders = Senders::of_nodes(&ids, &costs);
+        let mut instance = Self { ids, costs, links: None, senders, holdings, runs, index };
         if let Some(links) = links {
-            instance.links = instance.resolve(&links)?;
+            instance.resolve(&links)?;
         }
         Ok(instance)
     }
 
-    fn resolve(&self, links: &[Link]) -> Result<Option<Links>, Error> {
-        let mut pairs = Vec::with_capacity(links.len());
-        for (at, Link { source, target }) in links.iter().enumerate() {
-            let source = self.node(&source.0, || format!("links[{at}].source"))?;
-            pairs.push((source, self.node(&target.0, || format!("links[{at}].target"))?));
+    fn resolve(&mut self, links: &[Link]) -> Result<(), Error> {
+        let (mut pairs, mut interfaces) =
+            (Vec::with_capacity(links.len()), Interfaces::new(self.ids.len()));
+        for (at, link) in links.iter().enumerate() {
+            let source = self.node(&link.source.0, || format!("links[{at}].source"))?;
+            let target = self.node(&link.target.0, || format!("links[{at}].target"))?;
+            if source != target {
+                let ends = [(source, &link.source_interface), (target, &link.target_interface)];
+                pairs.push(ends.map(|(node, name)| {
+                    interfaces.end(node, name.as_ref().map_or("", |name| &name.0))
+                }));
+            }
         }
+        limits::check("nodes and their further interfaces", interfaces.count(), limits::NODES)?;
         let links = Links::new(self.ids.len(), pairs);
         if let Some(apart) = links.as_ref().and_then(Links::unreachable) {
             let cause = format!(
@@ -100,7 +114,27 @@ impl Instance {
             );
             return Err(Error::invalid("links", cause));
         }
-        Ok(links)
+        if let Some(links) = &links {
+            self.senders = Senders::of_interfaces(&self.ids, &self.costs, links, &interfaces)?;
+        }
+        self.links = links;
+        Ok(())
+    }
+
+    /// A sender, by the name that plans give it.
+    pub(crate) fn sender(&self, name: &str, place: impl Fn() -> String) -> Result<usize, Error> {
+        if let Some(sender) = self.senders.find(name) {
+            return Ok(sender);
+        }
+        let example = &self.senders.names[self.node(name, &place)?];
+        Err(Error::invalid(
+            place(),
+            format!("{name:?} has several interfaces; name one, as in {example:?}"),
+        ))
+    }
+
+    pub(crate) fn owner(&self, sender: usize) -> usize {
+        self.links.as_ref().map_or(sender, |links| links.owner(sender))
     }
 
     pub(crate) fn node(&self, id: &str, place: impl FnOnce() -> String) -> Result<usize, Error> {

@@ -91,11 +91,12 @@ pub(crate) fn code(
     rng: &mut impl Rng,
 ) -> Result<Vec<Row>, Error> {
     let (sinks, tokens_by_slot) = route_tokens(mesh, schedule);
-    let mut coder = Coder { sinks, rows: Vec::new(), used: vec![Vec::new(); mesh.costs.len()] };
+    let mut coder =
+        Coder { sinks, rows: Vec::new(), used: vec![Vec::new(); mesh.holdings.nodes()] };
     let mut terms = 0;
     for ((round, sender, count), tokens) in schedule.counts().zip(tokens_by_slot) {
         for tokens in coder.assign_to_rows(&tokens, count as usize) {
-            let row = coder.row(round as u32, sender, &tokens, rng)?;
+            let row = coder.row(round as u32, (sender, mesh.links.owner(sender)), &tokens, rng)?;
             terms += row.terms.len() as u64;
             limits::check("terms in the code", terms, max_terms)?;
             coder.rows.push(row);
@@ -115,7 +116,7 @@ fn route_tokens(mesh: Mesh, schedule: &TransmissionSchedule) -> (Vec<Sink>, Vec<
         .scan(0, |next, &size| Some(std::mem::replace(next, *next + size as u32)))
         .collect();
     let mut sinks = Vec::new();
-    for sink in 0..mesh.costs.len() {
+    for sink in 0..mesh.holdings.nodes() {
         let mut routes = flows.routes(sink);
         // In the same order for every sink, so that tokens which meet often carry the same.
         routes.sort_by(|a, b| (a.class, &a.slots).cmp(&(b.class, &b.slots)));
@@ -174,7 +175,7 @@ impl Coder {
     fn row(
         &mut self,
         round: u32,
-        sender: usize,
+        (sender, node): (usize, usize),
         tokens: &[Token],
         rng: &mut impl Rng,
     ) -> Result<Row, Error> {
@@ -195,7 +196,7 @@ impl Coder {
         for token in tokens {
             self.sinks[token.sink].content[token.index] = Content::Row(self.rows.len());
         }
-        self.used[sender].extend(rows_among(&inputs));
+        self.used[node].extend(rows_among(&inputs));
         Ok(Row { round, sender, receivers: Vec::new(), terms })
     }
 

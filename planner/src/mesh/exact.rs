@@ -11,10 +11,10 @@ use crate::effort::Allowance;
 use crate::noise::is_below;
 use crate::schedule::TransmissionSchedule;
 
-const MAX_NODES: usize = 12;
+const MAX_SENDERS: usize = 12;
 const MAX_MISSING: u64 = 64;
 
-/// A set of nodes, one bit each.
+/// A set of nodes or of senders, one bit each.
 type Set = usize;
 
 /// Replaces `best` with any cheaper schedule, and tells whether the search was complete.
@@ -24,14 +24,16 @@ pub(super) fn minimise(
     bound: f64,
     allowance: Allowance,
 ) -> bool {
-    let nodes = mesh.costs.len();
+    let (nodes, senders) = (mesh.links.nodes(), mesh.costs.len());
     let most = mesh.holdings.most_missing();
-    if nodes > MAX_NODES || most > MAX_MISSING {
+    if senders > MAX_SENDERS || most > MAX_MISSING {
         return false;
     }
-    let hearers: Vec<Set> =
-        (0..nodes).map(|node| mesh.links.neighbours(node).iter().map(|n| 1 << n).sum()).collect();
-    let boundary = |set: Set| members(set).fold(0, |heard, node| heard | hearers[node]) & !set;
+    let bits = |list: &[usize]| list.iter().map(|member| 1 << member).sum::<Set>();
+    let boundary = |set: Set| {
+        let heard = members(set).fold(0, |heard, node| heard | bits(mesh.links.speakers(node)));
+        members(set).fold(heard, |heard, node| heard & !bits(mesh.links.senders_of(node)))
+    };
     let lacking = |set: Set| if set == 0 { 0 } else { mesh.holdings.lacked_by(members(set)) as u8 };
     let boundaries: Vec<Set> = (0..1 << nodes).map(boundary).collect();
     let lacking: Vec<u8> = (0..1 << nodes).map(lacking).collect();
@@ -45,7 +47,7 @@ pub(super) fn minimise(
         Search { mesh, boundaries, lacking, cuts, most: most as u8, best, bound, allowance };
     let mut rates: Vec<u8> =
         mesh.costs.iter().map(|&c| if c == 0.0 { most as u8 } else { 0 }).collect();
-    search.branch(&mut rates, (1 << nodes) - 1).is_some()
+    search.branch(&mut rates, (1 << senders) - 1).is_some()
 }
 
 fn members(mut set: Set) -> impl Iterator<Item = usize> + Clone {
@@ -63,7 +65,7 @@ fn sum_over(set: Set, rates: &[u8]) -> u32 {
 /// Its methods return `None` when the allowance is over.
 struct Search<'a> {
     mesh: Mesh<'a>,
-    /// For each set, the nodes outside that it hears.
+    /// For each set of nodes, the senders outside that it hears.
     boundaries: Vec<Set>,
     /// For each set, what it lacks at the start.
     lacking: Vec<u8>,
@@ -170,7 +172,7 @@ impl Search<'_> {
             if boundary >> sender & 1 == 0 || lacking[set] == 0 {
                 continue;
             }
-            if lacking[set | 1 << sender] < lacking[set] {
+            if lacking[set | 1 << self.mesh.links.owner(sender)] < lacking[set] {
                 after[set] -= 1;
             } else if sum_over(boundary, unspent) <= u32::from(lacking[set]) {
                 return None;
@@ -181,12 +183,12 @@ impl Search<'_> {
 
     /// Puts each transmission in the first round after all that its sender had heard.
     fn in_rounds(&self, senders: &[usize]) -> TransmissionSchedule {
-        let mut ready = vec![0; self.mesh.costs.len()];
+        let mut ready = vec![0; self.mesh.links.nodes()];
         let mut counts = Vec::new();
         for &sender in senders {
-            let round = ready[sender];
+            let round = ready[self.mesh.links.owner(sender)];
             counts.push((round, sender, 1));
-            for &hearer in self.mesh.links.neighbours(sender) {
+            for &hearer in self.mesh.links.hearers(sender) {
                 ready[hearer] = ready[hearer].max(round + 1);
             }
         }

@@ -53,35 +53,34 @@ pub(crate) fn rows(mesh: Mesh) -> Vec<Row> {
 fn broadcasts(mesh: Mesh, class: usize, priority: Priority) -> Vec<Row> {
     let Mesh { links, holdings, costs } = mesh;
     let mut lackers = holdings.lackers(class).clone();
-    let worth = |node: usize, reach: usize, round: u32| {
+    let worth = |sender: usize, reach: usize, round: u32| {
         let delay = Reverse(if priority == Priority::Earliest { round } else { 0 });
         // The bits of non-negative floats sort as the floats do.
-        (delay, (reach as f64 / costs[node].abs()).to_bits(), reach, node)
+        (delay, (reach as f64 / costs[sender].abs()).to_bits(), reach, sender)
     };
     let mut reach = vec![0; costs.len()];
-    lackers.ones().flat_map(|node| links.neighbours(node)).for_each(|&node| reach[node] += 1);
-    let useful = lackers.zeroes().filter(|&node| reach[node] > 0);
-    let mut holders: BinaryHeap<_> = useful.map(|node| worth(node, reach[node], 0)).collect();
-    let (mut ready, mut rows) = (vec![0; costs.len()], Vec::new());
+    lackers.ones().flat_map(|node| links.speakers(node)).for_each(|&sender| reach[sender] += 1);
+    let useful =
+        lackers.zeroes().flat_map(|node| links.senders_of(node)).filter(|&&s| reach[s] > 0);
+    let mut holders: BinaryHeap<_> =
+        useful.map(|&sender| worth(sender, reach[sender], 0)).collect();
+    let (mut ready, mut rows) = (vec![0; links.nodes()], Vec::new());
     while let Some((_, _, counted, sender)) = holders.pop() {
         let mut changed = vec![sender];
         if counted == reach[sender] {
-            changed = links.neighbours(sender).iter().copied().filter(|&n| lackers[n]).collect();
-            for &receiver in &changed {
+            let round = ready[links.owner(sender)];
+            let receivers: Vec<usize> =
+                links.hearers(sender).iter().copied().filter(|&n| lackers[n]).collect();
+            for &receiver in &receivers {
                 lackers.remove(receiver);
-                ready[receiver] = ready[sender] + 1;
-                links.neighbours(receiver).iter().for_each(|&node| reach[node] -= 1);
+                ready[receiver] = round + 1;
+                links.speakers(receiver).iter().for_each(|&speaker| reach[speaker] -= 1);
             }
-            rows.push(Row {
-                round: ready[sender],
-                sender,
-                receivers: changed.clone(),
-                terms: Vec::new(),
-            });
+            changed = receivers.iter().flat_map(|&node| links.senders_of(node)).copied().collect();
+            rows.push(Row { round, sender, receivers, terms: Vec::new() });
         }
-        holders.extend(
-            changed.into_iter().filter(|&n| reach[n] > 0).map(|n| worth(n, reach[n], ready[n])),
-        );
+        changed.retain(|&sender| reach[sender] > 0);
+        holders.extend(changed.into_iter().map(|s| worth(s, reach[s], ready[links.owner(s)])));
     }
     rows
 }

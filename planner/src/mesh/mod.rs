@@ -34,6 +34,7 @@ use crate::{Error, limits};
 pub(crate) struct Mesh<'a> {
     pub links: &'a Links,
     pub holdings: &'a Holdings,
+    /// By sender. Schedules and rates name senders too.
     pub costs: &'a [f64],
 }
 
@@ -54,7 +55,7 @@ impl<'a> Mesh<'a> {
 
     /// The cut-set program, so far with the cuts around single nodes.
     fn program(self, effort: &'a Effort) -> Program<'a> {
-        let cut = |(node, &need)| Cut { slots: self.links.neighbours(node).to_vec(), need };
+        let cut = |(node, &need)| Cut { slots: self.links.speakers(node).to_vec(), need };
         let cuts = self.holdings.missing().iter().enumerate().map(cut).filter(|cut| cut.need > 0);
         Program::new(Flows::steady(self.holdings, self.links, effort), self.costs, cuts.collect())
     }

@@ -28,7 +28,7 @@ const MAX_IDLE: u32 = 4;
 
 pub(super) struct Program<'a> {
     pub flows: Flows<'a>,
-    /// By node.
+    /// By sender.
     costs: &'a [f64],
     /// By slot.
     prices: Vec<f64>,
@@ -41,7 +41,7 @@ pub(super) struct Program<'a> {
 
 impl<'a> Program<'a> {
     pub fn new(flows: Flows<'a>, costs: &'a [f64], cuts: Vec<Cut>) -> Self {
-        let prices = flows.slots().iter().map(|slot| costs[slot.node]).collect();
+        let prices = flows.slots().iter().map(|slot| costs[slot.sender]).collect();
         let positive = costs.iter().copied().filter(|&cost| cost > 0.0);
         let cheapest = positive.clone().reduce(f64::min).unwrap_or(1.0);
         let price_range =

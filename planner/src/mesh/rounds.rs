@@ -20,13 +20,14 @@ pub(super) fn fit(
     ceiling: f64,
     allowance: Allowance,
 ) -> (TransmissionSchedule, f64) {
-    let nodes = mesh.costs.len();
-    let everyone =
-        TransmissionSchedule { rounds: vec![(0..nodes).map(|node| (node, 0)).collect(); rounds] };
+    let senders = mesh.costs.len();
+    let everyone = TransmissionSchedule {
+        rounds: vec![(0..senders).map(|sender| (sender, 0)).collect(); rounds],
+    };
     let mut flows = Flows::timed(mesh.holdings, mesh.links, &everyone, allowance.effort());
-    let mut counts = vec![0; nodes * rounds];
-    for (round, node, count) in longer.counts() {
-        counts[round * rounds / longer.rounds.len().max(rounds) * nodes + node] += count;
+    let mut counts = vec![0; senders * rounds];
+    for (round, sender, count) in longer.counts() {
+        counts[round * rounds / longer.rounds.len().max(rounds) * senders + sender] += count;
     }
     flows.set_counts(&counts);
     flows.repair(mesh.costs);

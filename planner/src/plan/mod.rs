@@ -94,7 +94,7 @@ fn plan_many_hops(
         let cause = "keys are defined only where everyone hears everyone; leave out the links";
         return Err(Error::invalid("compromised", cause));
     }
-    let mesh = Mesh::new(links, holdings, &instance.costs)?;
+    let mesh = Mesh::new(links, holdings, &instance.senders.costs)?;
     let found = mesh::solve(mesh, options.rounds, &Effort::until(options.deadline));
     let bounds =
         Bounds { neighbourhood: found.neighbourhood.map(tidy), cut_set: found.cut_set.map(tidy) };
@@ -118,9 +118,9 @@ fn assemble(
     bound: f64,
     bounds: Bounds,
 ) -> Plan {
-    let cost = schedule.cost(&instance.costs);
+    let cost = schedule.cost(&instance.senders.costs);
     let optimal = !is_below(bound, cost);
-    let named = |&(node, count): &(usize, u64)| (instance.ids[node].clone(), count);
+    let named = |&(sender, count): &(usize, u64)| (instance.senders.names[sender].clone(), count);
     Plan {
         transmissions: schedule.transmissions(),
         cost,
@@ -148,7 +148,7 @@ fn key_packets(holdings: &Holdings, optimum: &one_hop::Optimum, compromised: &[u
 fn check_rounds(instance: &Instance, allowed: usize) -> Result<(), Error> {
     let holdings = &instance.holdings;
     let farthest = match &instance.links {
-        Some(links) => Mesh::new(links, holdings, &instance.costs)?.farthest(),
+        Some(links) => Mesh::new(links, holdings, &instance.senders.costs)?.farthest(),
         None => (0..holdings.sizes().len())
             .find_map(|class| Some((1, holdings.lackers(class).minimum()?, class))),
     };
@@ -170,7 +170,7 @@ fn transmissions(instance: &Instance, split: u32, rows: Vec<Row>) -> Vec<Transmi
     let transmission = |Row { round, sender, mut terms, .. }| {
         terms.iter_mut().for_each(|term: &mut (u32, u8)| term.0 = pieces[term.0 as usize]);
         terms.sort_unstable();
-        Transmission { round, sender: instance.ids[sender].clone(), terms }
+        Transmission { round, sender: instance.senders.names[sender].clone(), terms }
     };
     rows.into_iter().map(transmission).collect()
 }

@@ -22,7 +22,8 @@ pub struct Plan {
     pub optimal: bool,
     /// The pieces in each packet.
     pub split: u32,
-    /// For each round, the senders' ids and how many transmissions each makes.
+    /// For each round, the senders' ids and how many transmissions each makes. A node with several
+    /// interfaces sends as `ID%INTERFACE`.
     #[serde(serialize_with = "rounds_as_maps")]
     pub rounds: Vec<Vec<(String, u64)>>,
     /// The optima of the paper's two linear programs.

@@ -10,7 +10,7 @@ pub(super) fn unicast(instance: &Instance) -> u64 {
 
 /// Each packet is broadcast as it is: once on one hop, and on many by relays chosen greedily.
 pub(super) fn broadcast(instance: &Instance) -> u64 {
-    let (holdings, costs) = (&instance.holdings, &vec![1.0; instance.ids.len()]);
+    let (holdings, costs) = (&instance.holdings, &vec![1.0; instance.senders.names.len()]);
     match &instance.links {
         Some(links) => flood::schedule(Mesh { links, holdings, costs }).transmissions(),
         None => holdings

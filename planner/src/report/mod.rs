@@ -22,7 +22,10 @@ impl Plan {
     fn loads(&self, instance: &Instance) -> Vec<u64> {
         let mut loads = vec![0; instance.ids.len()];
         for (id, count) in self.rounds.iter().flatten() {
-            instance.node(id, String::new).into_iter().for_each(|node| loads[node] += count);
+            instance
+                .sender(id, String::new)
+                .into_iter()
+                .for_each(|sender| loads[instance.owner(sender)] += count);
         }
         loads
     }

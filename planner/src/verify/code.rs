@@ -25,7 +25,7 @@ pub(super) fn replay(
 ) -> Result<(), String> {
     let resolve = |(index, row): (usize, &Transmission)| {
         let sender =
-            instance.node(&row.sender, || format!("code[{index}]")).map_err(|e| e.to_string())?;
+            instance.sender(&row.sender, || format!("code[{index}]")).map_err(|e| e.to_string())?;
         let term = |&(piece, value): &(u32, u8)| match instance.class_of(u64::from(piece / split)) {
             Some(class) => Ok((piece, class, value)),
             None => Err(format!("code[{index}] mixes packet {piece}, which is out of range")),
@@ -48,9 +48,9 @@ fn check_counts(
     schedule.counts().for_each(|(round, node, n)| counts.entry((round, node)).or_default().0 = n);
     sent.iter().for_each(|row| counts.entry((row.round, row.sender)).or_default().1 += 1);
     match counts.into_iter().find(|(_, (planned, coded))| planned != coded) {
-        Some(((round, node), (planned, coded))) => Err(format!(
+        Some(((round, sender), (planned, coded))) => Err(format!(
             "in round {round} {:?} is to send {planned}, and the code has {coded} row(s) for it",
-            instance.ids[node]
+            instance.senders.names[sender]
         )),
         None => Ok(()),
     }
@@ -60,7 +60,7 @@ fn replay_at(instance: &Instance, split: u32, node: usize, sent: &[Sent]) -> Res
     let (id, held) = (&instance.ids[node], instance.holdings.held(node));
     let missing = (instance.holdings.missing()[node] * u64::from(split)) as usize;
     let hears = |sender| {
-        instance.links.as_ref().is_none_or(|l| l.neighbours(node).binary_search(&sender).is_ok())
+        instance.links.as_ref().is_none_or(|l| l.speakers(node).binary_search(&sender).is_ok())
     };
     let mut columns = BTreeMap::new();
     let mut project = |row: &Sent| -> Vec<(usize, u8)> {
@@ -73,8 +73,9 @@ fn replay_at(instance: &Instance, split: u32, node: usize, sent: &[Sent]) -> Res
     };
     let mut known = Span::new(missing);
     for round in sent.chunk_by(|a, b| a.round == b.round) {
-        if let Some(row) =
-            round.iter().find(|row| row.sender == node && known.insert_sparse(project(row)))
+        if let Some(row) = round
+            .iter()
+            .find(|row| instance.owner(row.sender) == node && known.insert_sparse(project(row)))
         {
             return Err(format!("{id:?} cannot form code[{}] by round {}", row.index, row.round));
         }

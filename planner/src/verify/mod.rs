@@ -83,15 +83,15 @@ fn read_schedule(
     for (round, Entries(counts)) in rounds.iter().enumerate() {
         let mut senders = Vec::new();
         for &(ref id, Count(count)) in counts {
-            let node = instance.node(id, || format!("rounds[{round}]"))?;
+            let sender = instance.sender(id, || format!("rounds[{round}]"))?;
             total = count.saturating_add(total);
             receptions +=
-                instance.links.as_ref().map_or(1, |links| links.neighbours(node).len() as u64);
-            senders.push((node, count));
+                instance.links.as_ref().map_or(1, |links| links.hearers(sender).len() as u64);
+            senders.push((sender, count));
         }
         senders.sort_unstable();
         if let Some(twice) = senders.windows(2).find(|pair| pair[0].0 == pair[1].0) {
-            let id = &instance.ids[twice[0].0];
+            let id = &instance.senders.names[twice[0].0];
             let cause = format!("{id:?} is listed twice; give it one count in each round");
             return Err(Error::invalid(format!("rounds[{round}]"), cause));
         }
@@ -113,7 +113,7 @@ fn check_figures(
     schedule: &TransmissionSchedule,
     claims: &Claims,
 ) -> Result<Findings, String> {
-    let (transmissions, cost) = (schedule.transmissions(), schedule.cost(&instance.costs));
+    let (transmissions, cost) = (schedule.transmissions(), schedule.cost(&instance.senders.costs));
     if let Some(Count(claimed)) = claims.transmissions.filter(|claimed| claimed.0 != transmissions)
     {
         return Err(format!("\"transmissions\" is {claimed}, but the rounds make {transmissions}"));

@@ -59,9 +59,15 @@ pub(super) fn find_starved(
         let before = if instance.links.is_some() { round } else { 0 };
         let added: Vec<usize> =
             boundary.ones().filter(|&node| flows.is_starved(node, before)).collect();
+        let is_heard = |sender: usize| match &instance.links {
+            Some(links) => links.hearers(sender).iter().any(|&node| set[node]),
+            None => true,
+        };
+        let mut entering: Vec<_> =
+            senders.iter().filter(|&&(sender, _)| is_heard(sender)).collect();
         set.extend(added.iter().copied());
-        let entering = senders.iter().filter(|&&(node, _)| boundary[node] && !set[node]);
-        heard += entering.map(|&(_, count)| count).sum::<u64>();
+        entering.retain(|&&(sender, _)| !set[instance.owner(sender)]);
+        heard += entering.into_iter().map(|&(_, count)| count).sum::<u64>();
         additions.push(added.into_iter().map(|node| instance.ids[node].clone()).collect());
     }
     let lacking = holdings.lacked_by(set.ones());
