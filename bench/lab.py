@@ -6,10 +6,13 @@ mount and PID namespaces, so no packet leaves the lab and nothing outlives the s
 
 import json
 import os
+import random
 import subprocess
 import sys
+import threading
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Self
@@ -80,6 +83,8 @@ class Lab:
     ipv6: bool = False
     port_rates: Mapping[int, str] | None = None  # in place of `switched`, for these hosts
     far_hosts: int = 0  # the last hosts are at another site, behind a link that carries no multicast
+    gateway: int | None = None  # this host has a second interface, to a segment of the hosts after it; nothing routes
+    link_local: bool = False  # hosts have no address but their IPv6 link-local ones
 
     def __enter__(self) -> Self:
         medium = shaper(self.shared) if self.shared else "tbf rate 40gbit burst 16mb latency 30ms"
@@ -91,8 +96,13 @@ class Lab:
             shell(f"tc qdisc add dev slow root tbf rate {self.group_rate} burst 16kb latency 100ms")
         if self.far_hosts:
             self._add_far_site()
+        if self.gateway is not None:
+            shell("ip link add br2 up type bridge mcast_snooping 0")
         for host in range(self.hosts):
+            shell(f"ip netns add h{host}; ip -n h{host} link set lo up")
             self._plug_in(host)
+        if self.gateway is not None:
+            self.plug_in_gateway()
         self.apply_rules()
         return self
 
@@ -101,13 +111,42 @@ class Lab:
             shell(f"""ip netns pids h{host} | xargs -r kill -9 2>/dev/null || true
                       ip link del p{host}; ip netns del h{host}""")
         shell("ip link del br0; ip link del medium; ip link del slow; nft flush ruleset")
+        if self.gateway is not None:
+            shell("ip link del br2; ip link del second 2>/dev/null || true")
         if self.far_hosts:
             self._site_link.kill()
             self._site_link.wait()
             shell("ip link del br1; ip link del near; ip link del far")
 
     def address(self, host: int) -> str:
-        return f"[fd77::{host + 1:x}]" if self.ipv6 else f"10.77.0.{host + 1}"
+        return f"[fd77::{host + 1:x}]" if self.ipv6 else f"10.77.{int(self._is_beyond_gateway(host))}.{host + 1}"
+
+    def segments(self) -> list[range]:
+        return [range(self.hosts)] if self.gateway is None else [range(self.gateway + 1), range(self.gateway, self.hosts)]
+
+    def plug_in_gateway(self) -> None:
+        """Makes the gateway's eth1, whose other end is the port `second`."""
+        assert self.gateway is not None
+        self._connect(self.gateway, "eth1", "second", "br2", f"10.77.1.{self.gateway + 1}/24 brd +")
+
+    @contextmanager
+    def churn(self, seconds: float, seed: int = 1) -> Iterator[None]:
+        """After each `seconds`, another of the links is the one that is down. Zero leaves them all up."""
+        links, rng, is_over = list(self.links or ()), random.Random(seed), threading.Event()
+
+        def break_links() -> None:
+            while seconds and not is_over.wait(seconds):
+                self.links = rng.sample(links, len(links) - 1)
+                self.apply_rules()
+
+        breaker = threading.Thread(target=break_links)
+        breaker.start()
+        try:
+            yield
+        finally:
+            is_over.set()
+            breaker.join()
+            self.links = links or None
 
     def start(
         self,
@@ -174,19 +213,25 @@ class Lab:
         self._site_link = subprocess.Popen([*program, str(SITE_ROUND_TRIP_SECONDS / 2), "near", "far"])
         wait_until(lambda: "state forwarding" in shell("bridge link show dev far"), 20)
 
+    def _is_beyond_gateway(self, host: int) -> bool:
+        return self.gateway is not None and host > self.gateway
+
+    def _connect(self, host: int, device: str, port: str, bridge: str, address: str) -> None:
+        shell(f"""ip link add {port} master {bridge} up type veth peer name {device} netns h{host}
+                  ip netns exec h{host} sysctl -qw net.ipv6.conf.{device}.accept_dad=0
+                  ip -n h{host} link set {device} up
+                  tc qdisc add dev {port} ingress
+                  tc filter add dev {port} parent ffff: prio 2 u32 match u32 0 0 action mirred egress redirect dev medium""")
+        if not self.link_local:
+            shell(f"ip -n h{host} address add {address} dev {device}")
+
     def _plug_in(self, host: int) -> None:
-        bridge = "br1" if host >= self.hosts - self.far_hosts else "br0"
+        bridge = "br1" if host >= self.hosts - self.far_hosts else "br2" if self._is_beyond_gateway(host) else "br0"
         inside, port = f"ip -n h{host}", f"p{host}"
         divert = f"tc filter add dev {port} parent ffff:"
         address = f"fd77::{host + 1:x}/64 nodad" if self.ipv6 else f"{self.address(host)}/24 brd +"
-        shell(f"""ip netns add h{host}
-                  ip link add {port} master {bridge} up type veth peer name eth0 netns h{host}
-                  ip netns exec h{host} sysctl -qw net.ipv6.conf.eth0.accept_dad=0
-                  {inside} link set lo up; {inside} link set eth0 up
-                  {inside} address add {address} dev eth0
-                  {inside} route add 224.0.0.0/4 dev eth0
-                  tc qdisc add dev {port} ingress
-                  {divert} prio 2 u32 match u32 0 0 action mirred egress redirect dev medium""")
+        self._connect(host, "eth0", port, bridge, address)
+        shell(f"{inside} route add 224.0.0.0/4 dev eth0")
         if self.group_rate:
             shell(f"{divert} prio 1 protocol ip u32 match ip dst 224.0.0.0/4 action mirred egress redirect dev slow")
         if rate := (self.port_rates or {}).get(host, self.switched):

@@ -1,9 +1,10 @@
 #!/usr/bin/env python3
 """Measures `potluck run` and large folders on test hosts. Needs root.
 
-    sudo bench/live.py [edit] [releases] [insert] [hosts] [many] [huge]
+    sudo bench/live.py [edit] [first] [releases] [insert] [hosts] [many] [huge]
 
 edit     how long a small edit takes to reach 8 hosts, then what an idle daemon costs
+first    how long a --first file of 100 kB takes on 10 Mbit/s that are busy with 1 GiB, for 2 and 4 hosts
 releases the bytes and time for real changes on 8 hosts: made in place, published, and rolled back
 insert   the bytes for 1 KiB inserted in a 1 GiB file on 3 hosts, then what a restart rehashes
 hosts    control bytes and memory for 8 to 64 hosts, each holding 90% of 512 files of 4 KiB
@@ -131,6 +132,28 @@ def write_noise(path: Path, mebibytes: int) -> None:
     )
 
 
+def overtake(hosts: int) -> None:
+    with temporary_heat(Lab(hosts, shared="10mbit"), Workload(files=0), ["--first=*.alert"]) as heat:
+        run_all(heat)
+        origin, *others = heat.data.dirs
+        write_noise(heat.data.root / "bulk", 1024)
+        (heat.data.root / "bulk").rename(origin / "bulk")
+        times = []
+        for number in range(6):
+            busy_until = max(heat.lab.wire_bytes(), 3e6) + 1.5e6
+            wait_until(lambda: heat.lab.wire_bytes() > busy_until, 120)  # noqa: B023
+            name, start = f"{number}.alert", time.monotonic()
+            (origin / name).write_bytes(os.urandom(100_000))
+            wait_until(lambda: all((folder / name).exists() for folder in others), 120)  # noqa: B023
+            times.append(time.monotonic() - start)
+        print(f"100 kB overtake 1 GiB, {hosts} hosts: median {statistics.median(times):.2f} s, worst {max(times):.2f} s")
+
+
+def first() -> None:
+    for hosts in (2, 4):
+        overtake(hosts)
+
+
 def insert() -> None:
     with cluster(3) as heat:
         paths = [folder / "large" for folder in heat.data.dirs]
@@ -195,7 +218,7 @@ def huge() -> None:
 
 if __name__ == "__main__":
     # A child's peak memory starts from its parent's, so the hungry `insert` goes last.
-    BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (edit, releases, hosts, many, huge, insert)}
+    BENCHMARKS = {benchmark.__name__: benchmark for benchmark in (edit, first, releases, hosts, many, huge, insert)}
     if not set(sys.argv[1:]) <= set(BENCHMARKS):
         raise SystemExit(__doc__)
     for change in RELEASED if "releases" in (sys.argv[1:] or BENCHMARKS) else ():

@@ -30,11 +30,13 @@ class Race:
     workload: Workload = field(default_factory=Workload)
     rivals: str = "rsync"
     flags: Sequence[str] = ()
+    churn: float = 0  # seconds after which another link is the one that is down
 
 
 RADIO, SWITCH = "100mbit", "1000mbit"
 EVERYONE = "rsync,syncthing,libtorrent,uftp,udpcast"
-MESH = Workload(files=256, have=0.7)
+MESH, SMALL_MESH = Workload(files=256, have=0.7), Workload(files=128, have=0.7)
+SLOW_GRID = Lab(9, shared="20mbit", links=grid(3))
 RACES = {
     "shared": Race(Lab(shared=RADIO), rivals=EVERYONE),
     "half": Race(Lab(shared=RADIO), Workload(files=512, have=0.5), "uftp,udpcast"),
@@ -49,6 +51,11 @@ RACES = {
     "grid": Race(Lab(9, shared=RADIO, links=grid(3)), MESH, "libtorrent"),
     "line": Race(Lab(6, shared=RADIO, links=line(6)), MESH, ""),
     "ring": Race(Lab(8, shared=RADIO, links=ring(8)), MESH, ""),
+    "two-radios": Race(Lab(7, shared=RADIO, gateway=3), MESH, ""),
+    "link-local": Race(Lab(7, shared=RADIO, gateway=3, link_local=True), MESH, ""),
+    "churn-0.5": Race(SLOW_GRID, SMALL_MESH, "", churn=0.5),
+    "churn-2": Race(SLOW_GRID, SMALL_MESH, "", churn=2),
+    "churn-8": Race(SLOW_GRID, SMALL_MESH, "", churn=8),
 }
 
 
@@ -64,14 +71,16 @@ def run(name: str, tool: str) -> chart.Result:
         timed = TOOLS[tool](Heat(lab, data, log, race.flags))
         before, start = lab.wire_bytes(), time.monotonic()
         try:
-            timed()
+            with lab.churn(race.churn):
+                timed()
         except (TimeoutError, ChildProcessError) as error:
             raise Failed(f"{tool} failed in {name}: {error}; see {root}") from error
         seconds, wire = time.monotonic() - start, lab.wire_bytes() - before
     if not data.are_correct():
         raise Failed(f"{tool} left different replicas in {name}; see {root}")
     shutil.rmtree(root)
-    return chart.Result(name, tool, seconds, wire, data.floor_bytes(race.lab.links), data.unicast_bytes())
+    floor = data.floor_bytes(lab.links) if lab.links else sum(map(data.one_hop_floor_bytes, lab.segments()))
+    return chart.Result(name, tool, seconds, wire, floor, data.unicast_bytes())
 
 
 def main() -> None:

@@ -60,12 +60,16 @@ class Replicas:
     def unicast_bytes(self) -> int:
         return len(self.lacked) * self.size
 
+    def one_hop_floor_bytes(self, hosts: range) -> int:
+        """What no scheme can beat among these hosts, if they hear each other."""
+        lacks = Counter(host for host, _ in self.lacked if host in hosts).values()
+        return round(self.size * max(*lacks, sum(lacks) / (len(hosts) - 1)))
+
     def floor_bytes(self, links: Sequence[tuple[int, int]] | None) -> int:
         """A cut-set bound that no scheme can beat. With links it lists every cut, so keep those small."""
         hosts = len(self.dirs)
         if links is None:
-            worst = max(Counter(host for host, _ in self.lacked).values())
-            return round(self.size * max(worst, len(self.lacked) / (hosts - 1)))
+            return self.one_hop_floor_bytes(range(hosts))
         from scipy.optimize import linprog  # type: ignore[import-untyped]
 
         cuts = [{host for host in range(hosts) if bits >> host & 1} for bits in range(1, 2**hosts - 1)]

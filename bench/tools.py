@@ -46,6 +46,8 @@ def new_secret() -> dict[str, str]:
 
 
 def network_flags(heat: Heat, host: int) -> list[str]:
+    if heat.lab.link_local or heat.lab.gateway is not None:
+        return list(heat.flags)
     peers = [f"--peer={heat.lab.address(other)}:7400" for other in heat.others(host)]
     return [f"--listen={heat.lab.address(host)}:7400", f"--name=h{host}", *peers, *heat.flags]
 

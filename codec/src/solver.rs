@@ -28,6 +28,13 @@ impl Solver {
         self.unknowns - self.payloads.len()
     }
 
+    /// Unknowns whose values would determine all the others. They ascend, and are as late as can be.
+    pub fn free_unknowns(&self) -> Vec<usize> {
+        let mut is_free = vec![true; self.unknowns];
+        self.equations.pivots().iter().for_each(|&pivot| is_free[pivot] = false);
+        (0..self.unknowns).filter(|&unknown| is_free[unknown]).collect()
+    }
+
     /// Adds the equation `coefficients · unknowns = payload`, and tells whether it raised the rank.
     ///
     /// Short payloads and short coefficient lists count as padded with zeros.

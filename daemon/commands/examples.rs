@@ -34,7 +34,7 @@ const EXAMPLES: &[(&str, &[&str])] = &[
         &[
             "potluck run data --secret-file cluster.secret --peer db2 --max-rate 100mbit",
             "potluck run data --config potluck.toml --http 127.0.0.1:8400",
-            "potluck run site --config potluck.toml --role mirror --on-change 'nginx -s reload'",
+            "potluck run site --config potluck.toml --role mirror --on-change /usr/local/bin/reload",
         ],
     ),
     ("status", &["potluck status data", "potluck status data --check --peers 2"]),

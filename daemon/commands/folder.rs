@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use potluck_store::{Options, Store};
+use potluck_store::{Options, PathPattern, Store};
 
 use crate::folder::store_options;
 use crate::hook::Hook;
@@ -30,6 +30,9 @@ pub struct FolderArgs {
     /// standard input, each ended by a NUL
     #[arg(long, value_name = "COMMAND", value_parser = parse_command)]
     on_change: Option<String>,
+    /// Fetch the paths that match this before others, written as in .potluckignore; repeat in order
+    #[arg(long, value_name = "PATTERN")]
+    first: Vec<PathPattern>,
     /// Also sync owners and groups, by name and else by number
     #[arg(long)]
     owners: bool,
@@ -49,6 +52,7 @@ impl FolderArgs {
         store.set_max_trash(self.max_trash);
         self.role.into_iter().for_each(|role| store.set_role(role.into()));
         store.sync_metadata(self.owners, self.xattrs);
+        store.fetch_first(self.first.clone());
         if self.on_change.is_some() {
             store.keep_journal();
         }

@@ -14,9 +14,13 @@ use zeroize::Zeroizing;
 use crate::config::SECRET_VARIABLE;
 use crate::engine::Settings;
 use crate::failure::Failure;
+use crate::net::address::{Literal, wildcard};
 use crate::units;
 
 const DEFAULT_PORT: u16 = 7400;
+const PEER_FORM: &str =
+    "write a peer as HOST:PORT, such as db2:7400, [fd00::2]:7400 or [fe80::2%wlan0]:7400";
+const MAX_INTERFACE_BYTES: usize = 15;
 const MAX_SECRET_FILE_BYTES: u64 = 4096;
 
 #[derive(Clone, Copy, Default, clap::ValueEnum)]
@@ -42,10 +46,13 @@ pub struct NetworkArgs {
     /// File that holds the cluster secret [default: the variable POTLUCK_SECRET]
     #[arg(long, value_name = "FILE")]
     secret_file: Option<PathBuf>,
-    /// UDP address to listen on; the next port is taken too
-    #[arg(long, value_name = "ADDRESS:PORT", default_value = "0.0.0.0:7400")]
-    listen: SocketAddr,
-    /// A host to dial; repeat for more [default: find hosts by mDNS]
+    /// UDP address to listen on; the next port is taken too [default: port 7400 of every address]
+    #[arg(long, value_name = "ADDRESS:PORT", value_parser = parse_listen)]
+    listen: Option<Literal>,
+    /// Use the group and look for hosts only on this interface; repeat for more [default: all]
+    #[arg(long, value_name = "NAME", value_parser = parse_interface)]
+    interface: Vec<String>,
+    /// A host to dial; repeat for more [default: find hosts by multicast]
     #[arg(long, value_name = "HOST:PORT", value_parser = parse_peer)]
     peer: Vec<String>,
     /// How other hosts show this one [default: the host name]
@@ -71,9 +78,22 @@ pub struct NetworkArgs {
 impl NetworkArgs {
     pub fn settings(&self) -> Result<Settings, Failure> {
         let host_name = || rustix::system::uname().nodename().to_string_lossy().into_owned();
+        if !self.interface.is_empty()
+            && self.peer.is_empty()
+            && matches!(self.transport, Carrier::Quic)
+        {
+            return Err(Failure::usage(anyhow!(
+                "with --interface, only the group finds hosts. Give --peer, or leave out --transport quic"
+            )));
+        }
+        let listen = self.listen.as_ref().map_or(Ok(wildcard(DEFAULT_PORT)), Literal::resolve);
+        let listen = listen.map_err(|error| {
+            Failure::usage(anyhow!("cannot listen: {error}. Choose another address with --listen"))
+        })?;
         Ok(Settings {
             secret: load_secret(self.secret_file.as_deref()).map_err(Failure::usage)?,
-            listen: self.listen,
+            listen,
+            interfaces: self.interface.clone(),
             peers: self.peer.clone(),
             name: self.name.clone().unwrap_or_else(host_name),
             transport: match self.transport {
@@ -113,8 +133,18 @@ fn load_secret(file: Option<&Path>) -> anyhow::Result<Secret> {
 /// Adds the default port where there is none.
 fn parse_peer(text: &str) -> Result<String, String> {
     let text = text.trim();
-    if let Ok(ip) = text.trim_matches(['[', ']']).parse::<std::net::IpAddr>() {
-        return Ok(SocketAddr::new(ip, DEFAULT_PORT).to_string());
+    let bare = text.trim_matches(['[', ']']);
+    if let Ok(ip) = bare.parse::<std::net::IpAddr>() {
+        return parse_peer(&SocketAddr::new(ip, DEFAULT_PORT).to_string());
+    }
+    match Literal::parse(text) {
+        Some(literal) => literal.check_zone()?,
+        None if bare.split_once('%').is_some_and(|(_, zone)| parse_interface(zone).is_ok()) => {
+            let whole = format!("[{bare}]:{DEFAULT_PORT}");
+            return Literal::parse(&whole).map(|_| whole).ok_or(PEER_FORM.into());
+        }
+        None if text.contains('%') => return Err(PEER_FORM.into()),
+        None => {}
     }
     let is_host = |host: &str| !host.is_empty() && !host.contains([' ', '/', ',']);
     match text.rsplit_once(':') {
@@ -122,8 +152,22 @@ fn parse_peer(text: &str) -> Result<String, String> {
         Some((host, port)) if is_host(host) && port.parse().is_ok_and(|port: u16| port > 0) => {
             Ok(text.to_owned())
         }
-        _ => Err("write a peer as HOST:PORT, such as db2:7400 or [fd00::2]:7400".into()),
+        _ => Err(PEER_FORM.into()),
     }
+}
+
+fn parse_listen(text: &str) -> Result<Literal, String> {
+    let literal = Literal::parse(text.trim());
+    let literal = literal
+        .ok_or("write an IP address and a port, such as 10.0.0.1:7400 or [fe80::1%wlan0]:7400")?;
+    literal.check_zone().map(|()| literal)
+}
+
+fn parse_interface(text: &str) -> Result<String, String> {
+    let name = text.trim();
+    let is_name = (1..=MAX_INTERFACE_BYTES).contains(&name.len())
+        && !name.contains(|c: char| c.is_whitespace() || c.is_control() || "/:,[]".contains(c));
+    is_name.then(|| name.into()).ok_or("write one name that `ip link` lists, such as wlan0".into())
 }
 
 fn parse_name(text: &str) -> Result<String, String> {

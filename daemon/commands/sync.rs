@@ -205,6 +205,10 @@ async fn converge(
         if network.has_previewed {
             return Ok(());
         }
+        if network.is_stranded && args.timeout.is_none() {
+            return Err("this host has the whole folder, but was cut off before it learned that the others have. \
+They may have ended. To make sure, run `potluck sync` on all hosts again".into());
+        }
         let progress = describe(args.nodes(), &network, &folder);
         let signs = (progress.clone(), folder.hashed_bytes, network.view.totals.rounds);
         if signs != last_change.0 {

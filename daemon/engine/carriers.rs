@@ -3,17 +3,17 @@
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
 
-use potluck_protocol::exchange::{ChunkSource, Lane};
+use potluck_protocol::exchange::{ChunkSource, Egress, Interfaces};
 use potluck_protocol::folder::FolderRequest;
-use potluck_protocol::group::{self, Command};
+use potluck_protocol::group::{Command, Config};
 use potluck_protocol::node::{Event, Input};
 use potluck_protocol::wire::Transport;
-use potluck_protocol::{HostId, decode_address, encode_address};
+use potluck_protocol::{HostId, encode_address};
 use tokio::sync::mpsc;
 
 use super::Settings;
 use super::coder::{Coder, Outlets};
-use crate::group::{GroupCarrier, default_address};
+use crate::group::{self, GroupCarrier, Scope};
 use crate::net::endpoint::Endpoint;
 use crate::net::streams::Streams;
 
@@ -38,16 +38,25 @@ impl Carriers {
         let streams = Streams::start(data, events.clone(), move |row| inbox.clone().row(row));
 
         let key = settings.secret.group_key();
-        let config = group::Config {
+        let config = Config {
             card: encode_address(control),
             max_rate: settings.max_rate,
             patient: settings.transport == Transport::Group,
-            ..group::Config::new(me, key, rand::random())
+            ..Config::new(me, key, rand::random())
         };
-        let address = settings.group.unwrap_or_else(|| default_address(control.ip(), &key));
-        let on_event = route_group_events(coder.clone(), streams.clone(), events);
+        let scope = Scope {
+            listen: control,
+            group: settings.group,
+            interfaces: settings.interfaces.clone(),
+        };
+        let on_event = route_group_events(
+            coder.clone(),
+            streams.clone(),
+            (events, inputs.clone()),
+            settings.discovers(),
+        );
         let group = (settings.transport != Transport::Quic)
-            .then(|| GroupCarrier::start(control.ip(), address, config, on_event))
+            .then(|| GroupCarrier::start(scope, config, on_event))
             .transpose()?;
         let max_rate = settings.max_rate;
         let outlets =
@@ -68,21 +77,29 @@ impl Carriers {
 fn route_group_events(
     coder: Coder,
     streams: Streams,
-    events: mpsc::UnboundedSender<Event>,
+    (events, inputs): (mpsc::UnboundedSender<Event>, mpsc::UnboundedSender<Input>),
+    discovers: bool,
 ) -> impl FnMut(group::Event) + Send + 'static {
     move |event| match event {
-        group::Event::Delivered { message, .. } => {
-            futures::executor::block_on(coder.clone().row(message));
+        group::Event::Delivered(message) => futures::executor::block_on(coder.clone().row(message)),
+        group::Event::Drained { interface, bytes } => {
+            coder.drained(Egress::group(interface), bytes)
         }
-        group::Event::Drained { bytes } => coder.drained(Lane::Group, bytes),
         group::Event::Undelivered { to, message } => {
             to.into_iter().for_each(|host| streams.send(host, message.clone(), None));
         }
-        group::Event::Reach(hosts) => drop(events.send(Event::Reach(hosts))),
-        group::Event::Heard { host, card } => {
-            if let Some(address) = decode_address(&card) {
-                events.send(Event::Heard { host, address }).ok();
+        group::Event::Reach(neighbours) => {
+            let interfaces: Interfaces =
+                neighbours.iter().map(|(&host, neighbour)| (host, neighbour.interface)).collect();
+            coder.set_interfaces(interfaces.clone());
+            inputs.send(Input::Interfaces(interfaces)).ok();
+            events.send(Event::Reach(neighbours.into_keys().collect())).ok();
+        }
+        group::Event::Heard { host, address } => {
+            if discovers {
+                events.send(Event::Discovered(address)).ok();
             }
+            events.send(Event::Heard { host, address }).ok();
         }
     }
 }

@@ -5,7 +5,7 @@ use std::time::Instant;
 
 use bytes::Bytes;
 use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
-use potluck_protocol::exchange::{ChunkSource, Job, Lane, Outgoing};
+use potluck_protocol::exchange::{ChunkSource, Egress, Interfaces, Job, Lane, Outgoing};
 use potluck_protocol::folder::FolderRequest;
 use potluck_protocol::group::Command;
 use potluck_protocol::key::is_key_message;
@@ -18,7 +18,7 @@ use crate::group::GroupCarrier;
 use crate::net::streams::Streams;
 use crate::threads::{self, Priority};
 
-/// Bytes of rows that may wait in the group carrier, and for each QUIC stream.
+/// Bytes of rows that may wait in the group carrier for each interface, and for each QUIC stream.
 const GROUP_CREDIT: usize = 512 << 10;
 const DIRECT_CREDIT: usize = 256 << 10;
 /// Bytes of received rows that may wait to be decoded.
@@ -27,7 +27,8 @@ const INBOX_BYTES: usize = 8 << 20;
 enum Input {
     Job(Job),
     Row(Bytes, OwnedSemaphorePermit),
-    Drained(Lane, usize),
+    Drained(Egress, usize),
+    Interfaces(Interfaces),
 }
 
 /// A handle on the thread.
@@ -76,8 +77,12 @@ impl Coder {
         }
     }
 
-    pub fn drained(&self, lane: Lane, bytes: usize) {
-        self.inputs.send(Input::Drained(lane, bytes)).ok();
+    pub fn set_interfaces(&self, interfaces: Interfaces) {
+        self.inputs.send(Input::Interfaces(interfaces)).ok();
+    }
+
+    pub fn drained(&self, egress: Egress, bytes: usize) {
+        self.inputs.send(Input::Drained(egress, bytes)).ok();
     }
 }
 
@@ -95,7 +100,7 @@ impl Unstarted {
 }
 
 /// Gives a lane its credit back when the stream has taken, or lost, the row.
-struct Receipt(Coder, Lane, usize);
+struct Receipt(Coder, Egress, usize);
 
 impl Drop for Receipt {
     fn drop(&mut self) {
@@ -125,7 +130,8 @@ impl Worker {
                         tracing::warn!("dropping a row: {error}");
                     }
                 }
-                Ok(Input::Drained(lane, bytes)) => machine.handle_drained(lane, bytes),
+                Ok(Input::Drained(egress, bytes)) => machine.handle_drained(egress, bytes),
+                Ok(Input::Interfaces(interfaces)) => machine.set_interfaces(interfaces),
                 Err(RecvTimeoutError::Timeout) => machine.handle_deadline(),
                 Err(RecvTimeoutError::Disconnected) => return,
             }
@@ -135,7 +141,9 @@ impl Worker {
     fn carry_out(&self, action: Action) {
         let group = self.outlets.group.as_ref();
         match action {
-            Action::Send(lane, outgoing) => self.send(lane, outgoing),
+            Action::Send { egress, outgoing, is_express } => {
+                self.send(egress, outgoing, is_express)
+            }
             Action::AbandonGroup => group.into_iter().for_each(|g| g.command(Command::Abandon)),
             Action::ReportGroupRate => {
                 // The capacity, not the current rate: a group that yields to other traffic is
@@ -145,15 +153,15 @@ impl Worker {
             }
             Action::Folder(request) => (self.outlets.folder)(request),
             Action::Node(event) => self.tell(event),
-            Action::Pace(pace) => self.tell(node::Input::Paced(pace)),
+            Action::Input(input) => self.tell(input),
         }
     }
 
-    fn send(&self, lane: Lane, Outgoing { to, row }: Outgoing) {
-        if let (Lane::Group, Some(group)) = (lane, &self.outlets.group) {
-            return group.command(Command::Send { to, message: row });
+    fn send(&self, egress: Egress, Outgoing { to, row }: Outgoing, is_express: bool) {
+        if let (Lane::Group, Some(group)) = (egress.lane, &self.outlets.group) {
+            return group.send_row(egress.interface, to, row, is_express);
         }
-        let receipt = Arc::new(Receipt(self.coder.clone(), lane, row.len()));
+        let receipt = Arc::new(Receipt(self.coder.clone(), egress, row.len()));
         for host in to {
             self.outlets.streams.send(host, row.clone(), Some(Box::new(receipt.clone())));
         }

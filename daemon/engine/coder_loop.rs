@@ -8,9 +8,11 @@ use std::collections::{BTreeMap, VecDeque};
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use potluck_protocol::exchange::{ChunkSource, Exchange, Job, Lane, Outgoing, Output, Pace};
+use potluck_protocol::exchange::{
+    ChunkSource, Egress, Exchange, Interfaces, Job, Lane, Outgoing, Output,
+};
 use potluck_protocol::folder::FolderRequest;
-use potluck_protocol::node::Event;
+use potluck_protocol::node::{Event, Input};
 use potluck_protocol::throttle::Throttle;
 use potluck_protocol::wire::Malformed;
 
@@ -19,7 +21,7 @@ const PROGRESS_INTERVAL: Duration = Duration::from_millis(250);
 /// How much may be sent.
 #[derive(Clone, Copy)]
 pub struct Limits {
-    /// Bytes of rows that may wait in the group carrier.
+    /// Bytes of rows that may wait for each interface of the group carrier.
     pub group_credit: usize,
     /// Bytes of rows that may wait for each QUIC stream.
     pub direct_credit: usize,
@@ -30,15 +32,19 @@ pub struct Limits {
 /// Something for the driver to do.
 pub enum Action {
     /// Answer with [`CoderLoop::handle_drained`] once the carrier has sent or lost the row.
-    Send(Lane, Outgoing),
+    Send {
+        egress: Egress,
+        outgoing: Outgoing,
+        is_express: bool,
+    },
     /// The last round has ended, so the group carrier can drop the rows that it still holds.
     AbandonGroup,
     /// Rows are waiting in the group carrier. Tell the node its rate, as `Event::GroupRate`.
     ReportGroupRate,
     Folder(FolderRequest),
     Node(Event),
-    /// Pass this on as `Input::Paced`.
-    Pace(Pace),
+    /// Also for the node.
+    Input(Input),
 }
 
 /// After each `handle_*`, call [`poll_action`](Self::poll_action) until it returns `None`.
@@ -46,9 +52,9 @@ pub struct CoderLoop<S> {
     exchange: Exchange,
     source: S,
     limits: Limits,
-    /// Bytes waiting in each lane that has any.
-    queued: BTreeMap<Lane, usize>,
-    last_lane: Lane,
+    /// Bytes waiting for each egress that has any.
+    queued: BTreeMap<Egress, usize>,
+    last_egress: Egress,
     throttle: Throttle,
     /// Kept from the last look at the throttle: a later look could find it open, and then nothing
     /// would wake the loop to send.
@@ -65,7 +71,7 @@ impl<S: ChunkSource> CoderLoop<S> {
             source,
             limits,
             queued: BTreeMap::new(),
-            last_lane: Lane::Group,
+            last_egress: Lane::Group.into(),
             throttle: Throttle::new(limits.max_rate, now),
             blocked_until: None,
             reported_at: now,
@@ -83,16 +89,20 @@ impl<S: ChunkSource> CoderLoop<S> {
         }
     }
 
+    pub fn set_interfaces(&mut self, interfaces: Interfaces) {
+        self.exchange.set_interfaces(interfaces);
+    }
+
     pub fn handle_row(&mut self, row: Bytes) -> Result<(), Malformed> {
         self.needs_step = true;
         self.exchange.handle_row(row, &mut self.source)
     }
 
     /// `bytes` may exceed what is queued, since the group carrier counts key messages too.
-    pub fn handle_drained(&mut self, lane: Lane, bytes: usize) {
+    pub fn handle_drained(&mut self, egress: Egress, bytes: usize) {
         self.needs_step = true;
-        let queued = self.queued.remove(&lane).unwrap_or(0).saturating_sub(bytes);
-        self.queued.extend((queued > 0).then_some((lane, queued)));
+        let queued = self.queued.remove(&egress).unwrap_or(0).saturating_sub(bytes);
+        self.queued.extend((queued > 0).then_some((egress, queued)));
     }
 
     pub fn handle_deadline(&mut self) {
@@ -101,6 +111,9 @@ impl<S: ChunkSource> CoderLoop<S> {
 
     /// Encodes at most one row, so that a carrier can send it while the next is encoded.
     pub fn poll_action(&mut self, now: Instant) -> Option<Action> {
+        if let Some(promised) = self.exchange.take_promised() {
+            return Some(Action::Input(Input::Promised(promised)));
+        }
         if self.needs_step && self.actions.is_empty() {
             self.blocked_until = self.throttle.blocked_until(now);
             if self.blocked_until.is_none()
@@ -119,32 +132,39 @@ impl<S: ChunkSource> CoderLoop<S> {
         self.blocked_until.or(self.next_report())
     }
 
-    /// Bytes that were given to `lane` and have not drained.
-    pub fn queued_bytes(&self, lane: Lane) -> usize {
-        self.queued.get(&lane).copied().unwrap_or(0)
+    /// Bytes that were given to `egress` and have not drained.
+    pub fn queued_bytes(&self, egress: Egress) -> usize {
+        self.queued.get(&egress).copied().unwrap_or(0)
     }
 
     fn next_report(&self) -> Option<Instant> {
         (!self.exchange.is_idle()).then(|| self.reported_at + PROGRESS_INTERVAL)
     }
 
-    /// Serves the lanes round-robin, passing over those without credit or without a row.
+    /// Serves the egresses round-robin, passing over those without credit or without a row. Express
+    /// rows come first, and have credit to spare.
     fn next_send(&mut self, now: Instant) -> Option<Action> {
-        let (served, unserved): (Vec<Lane>, Vec<Lane>) =
-            self.exchange.lanes().into_iter().partition(|&lane| lane <= self.last_lane);
-        for lane in unserved.into_iter().chain(served) {
-            let credit = match lane {
-                Lane::Group => self.limits.group_credit,
-                Lane::Direct(_) => self.limits.direct_credit,
-            };
-            if self.queued_bytes(lane) >= credit {
-                continue;
+        let (served, unserved): (Vec<Egress>, Vec<Egress>) =
+            self.exchange.egresses().into_iter().partition(|&egress| egress <= self.last_egress);
+        for is_express in [true, false] {
+            for &egress in unserved.iter().chain(&served) {
+                let credit = match egress.lane {
+                    Lane::Group => self.limits.group_credit,
+                    Lane::Direct(_) => self.limits.direct_credit,
+                };
+                if self.queued_bytes(egress) >= if is_express { 2 * credit } else { credit } {
+                    continue;
+                }
+                let Some(outgoing) =
+                    self.exchange.next_row_for(egress, is_express, &mut self.source)
+                else {
+                    continue;
+                };
+                self.last_egress = egress;
+                self.throttle.spend(now, outgoing.row.len());
+                *self.queued.entry(egress).or_default() += outgoing.row.len();
+                return Some(Action::Send { egress, outgoing, is_express });
             }
-            let Some(outgoing) = self.exchange.next_row(lane, &mut self.source) else { continue };
-            self.last_lane = lane;
-            self.throttle.spend(now, outgoing.row.len());
-            *self.queued.entry(lane).or_default() += outgoing.row.len();
-            return Some(Action::Send(lane, outgoing));
         }
         None
     }
@@ -159,11 +179,15 @@ impl<S: ChunkSource> CoderLoop<S> {
         if self.next_report().is_some_and(|due| now >= due) {
             self.reported_at = now;
             let progress = Event::Progress { rows_handled: self.exchange.rows_handled() };
-            let rate = match self.queued_bytes(Lane::Group) {
-                0 => Action::Node(Event::GroupRate(None)),
-                _ => Action::ReportGroupRate,
+            let rate = match self.queued.keys().any(|egress| egress.lane == Lane::Group) {
+                false => Action::Node(Event::GroupRate(None)),
+                true => Action::ReportGroupRate,
             };
-            self.actions.extend([Action::Node(progress), rate, Action::Pace(self.exchange.pace())]);
+            self.actions.extend([
+                Action::Node(progress),
+                rate,
+                Action::Input(Input::Paced(self.exchange.pace())),
+            ]);
         }
     }
 }

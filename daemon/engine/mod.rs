@@ -31,6 +31,7 @@ use self::state::Observation;
 pub use self::state::{NetworkState, Observer, Saved};
 use crate::folder::Request;
 use crate::key::LedgerWriter;
+use crate::net::address::{can_dial, is_link_local};
 use crate::net::endpoint::{Endpoint, Purpose};
 use crate::net::gossip::Gossip;
 use crate::net::identity::Identity;
@@ -109,7 +110,8 @@ impl Engine {
     ) -> anyhow::Result<Self> {
         let (host, listen) = (sockets.identity.host(), sockets.control.address);
         let (network, network_events) = mpsc::channel(NETWORK_EVENTS);
-        let use_mdns = settings.peers.is_empty() && !listen.ip().is_loopback();
+        // mDNS cannot be kept to some interfaces, and the group's beacons find hosts too.
+        let use_mdns = settings.discovers() && settings.interfaces.is_empty();
         let gossip = Gossip::start(sockets.identity.peer, listen, use_mdns, network.clone())?;
         let (links, link_news) = Links::start(host, sockets.control.clone(), gossip);
         let named_peers = peers::follow(&settings.peers, listen, network);
@@ -188,11 +190,13 @@ impl Engine {
             reports: self.node.host_reports(),
             catalogue_serial: self.node.catalogue_serial(),
             has_previewed: self.node.has_previewed(),
+            is_stranded: self.node.is_stranded(Instant::now()),
             named_peers: self.named_peers.borrow().clone(),
             rejections: self.links.refusals.recent(Instant::now()),
             control_bytes: self.sockets.control.meter.bytes(),
             quic_bytes: self.sockets.data.meter.bytes(),
             group: self.carriers.group.as_ref().map(|group| group.stats()),
+            batman: self.carriers.group.as_ref().and_then(|group| group.batman()),
         }
     }
 
@@ -249,6 +253,8 @@ impl Engine {
         self.hooks.iter_mut().for_each(|hook| hook.event(&event));
         if let Event::LinkUp { address, .. } = event {
             self.learn_own_address(address);
+        }
+        if matches!(event, Event::LinkUp { .. } | Event::Reach(_)) {
             self.update_carriers();
         }
         self.node.handle_event(Instant::now(), event);
@@ -333,10 +339,18 @@ impl Engine {
         if self.is_pinned.load(Ordering::Relaxed) {
             return;
         }
+        let neighbours =
+            self.carriers.group.as_ref().map(|group| group.neighbours()).unwrap_or_default();
+        let listen = self.sockets.control.address;
         let others = self.roster.iter().filter(|card| card.id != self.me.id).filter_map(|card| {
-            // Prefer the address of a working link: a host's own card may name one that is
-            // not reachable from here.
-            let mut address = self.links.address_of(card.host()).or(card.control_address())?;
+            // Prefer the address of a working link, and then the one that it is heard from: a host's
+            // own card may name one that is not reachable from here.
+            let heard = neighbours
+                .get(&card.host())
+                .and_then(|neighbour| neighbour.address)
+                .filter(|&heard| can_dial(listen, heard));
+            let mut address =
+                self.links.address_of(card.host()).or(heard).or(card.control_address())?;
             address.set_port(card.data_port as u16);
             Some((card.host(), address))
         });
@@ -349,7 +363,7 @@ impl Engine {
         let listen = self.sockets.control.address;
         let is_better = self.links.count() == 1
             || self.own_ip.is_unspecified()
-            || (self.own_ip.is_loopback() && !peer.ip().is_loopback());
+            || reach_of(self.own_ip) < reach_of(peer.ip());
         if let Some(ip) =
             (listen.ip().is_unspecified() && is_better).then(|| source_ip(peer)).flatten()
         {
@@ -361,6 +375,11 @@ impl Engine {
             }
         }
     }
+}
+
+/// Orders addresses by how far away they mean anything.
+fn reach_of(ip: IpAddr) -> impl Ord {
+    (!ip.is_loopback(), !is_link_local(ip))
 }
 
 /// Asks the routing table. Connecting a UDP socket sends nothing.

@@ -13,9 +13,18 @@ pub struct Settings {
     pub name: String,
     pub transport: Transport,
     pub group: Option<SocketAddr>,
+    /// The names of the interfaces for the group and discovery. Empty for all.
+    pub interfaces: Vec<String>,
     /// Bytes a second on the wire.
     pub max_rate: Option<u64>,
     pub cost: f64,
+}
+
+impl Settings {
+    /// Whether hosts that no `--peer` leads to are looked for.
+    pub fn discovers(&self) -> bool {
+        self.peers.is_empty() && !self.listen.ip().is_loopback()
+    }
 }
 
 /// What differs between the commands that run an engine.

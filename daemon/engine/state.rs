@@ -22,6 +22,8 @@ pub struct NetworkState {
     pub reports: Vec<HostReport>,
     pub catalogue_serial: u64,
     pub has_previewed: bool,
+    /// It is complete, and has long been cut off from hosts that were nearly so.
+    pub is_stranded: bool,
     /// The hosts that the user named.
     pub named_peers: Vec<NamedPeer>,
     /// Addresses that could not be let in, and why.
@@ -31,6 +33,7 @@ pub struct NetworkState {
     pub quic_bytes: u64,
     /// `None` without a group carrier.
     pub group: Option<crate::group::Stats>,
+    pub batman: Option<crate::group::Batman>,
 }
 
 /// What the cluster's plans send less than unicast would, by cause. Each is summed over receivers.

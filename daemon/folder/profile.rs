@@ -18,6 +18,7 @@ pub fn profile_of(status: &Status) -> FolderProfile {
     profile.role = role_for_peers(status.role);
     let release = status.release.clone().filter(|_| !status.is_release_replaced);
     profile.release = release.unwrap_or_default().into_vec().into();
+    profile.first_rank = status.first_rank;
     profile.has_disputes = status.role == Role::Source && status.withheld > 0;
     // What a mirror holds back are stray files, so it lacks nothing for them.
     let lacks_files = status.held_deletes > 0 && status.role != Role::Mirror;

@@ -1,7 +1,7 @@
 //! Answers the protocol's requests from a store. It has no threads or clocks of its own, so the
 //! simulator runs it too.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::SystemTime;
 
 use bytes::Bytes;
@@ -10,11 +10,11 @@ use potluck_protocol::folder::{
     FolderEvent, FolderProfile, FolderRequest, FolderSummary, PackEvent, PackRequest, StoreOutcome,
 };
 use potluck_protocol::limits::{
-    MAX_BASE_BYTES, MAX_RECORDS_BYTES, MAX_WANTED_BYTES, MAX_WANTED_CHUNKS,
+    MAX_BASE_BYTES, MAX_EXPRESS_BYTES, MAX_RECORDS_BYTES, MAX_WANTED_BYTES, MAX_WANTED_CHUNKS,
 };
 use potluck_protocol::node::{Event, Input};
 use potluck_protocol::wire::{Chunk, ChunkKey};
-use potluck_store::{Changes, Error, Holding, Reader, Received, Store};
+use potluck_store::{Changes, Error, Holding, Reader, Received, Store, Urgency};
 
 use super::profile::profile_of;
 
@@ -122,10 +122,9 @@ impl Service {
         match request {
             Request::Pack(PackRequest::ShareScan | PackRequest::TrustCatalogue) => false,
             Request::Folder(FolderRequest::Merge { .. } | FolderRequest::ListWants { .. })
-                if !self.has_scanned() =>
-            {
-                true
-            }
+            | Request::Pack(
+                PackRequest::ListFirstWants { .. } | PackRequest::ListLaterWants { .. },
+            ) if !self.has_scanned() => true,
             _ if !self.has_scanned() => self.first_scan == FirstScan::Private,
             // The node would not hear how the set of records has changed, and would keep asking.
             Request::Folder(FolderRequest::Merge { .. } | FolderRequest::LoadRecords { .. })
@@ -169,6 +168,12 @@ impl Service {
                     based: base.serves,
                 })
             }
+            PackRequest::ListFirstWants { round, skip } => {
+                Event::Folder(self.list_wants(round, Urgency::First, &skip)).into()
+            }
+            PackRequest::ListLaterWants { round, skip } => {
+                Event::Folder(self.list_wants(round, Urgency::Later, &skip)).into()
+            }
             PackRequest::ShareScan if !self.has_scanned() => {
                 return self.first_scan = FirstScan::Shared;
             }
@@ -191,15 +196,7 @@ impl Service {
                 self.merge(&records, now);
                 FolderEvent::Merged { peer }
             }
-            FolderRequest::ListWants { round, skip } => {
-                let skip = |key: &ChunkKey| skip.contains(key);
-                let wanted = self.store.wanted(MAX_WANTED_CHUNKS, MAX_WANTED_BYTES, &skip);
-                let wanted = self.check(wanted).into_iter().flatten();
-                FolderEvent::Wants {
-                    round,
-                    chunks: wanted.map(|(key, len)| Chunk { key, len }).collect(),
-                }
-            }
+            FolderRequest::ListWants { round, skip } => self.list_wants(round, Urgency::Any, &skip),
             FolderRequest::CheckHoldings { round, keys, reread } => {
                 let holdings = self.store_mut().holdings(&keys, reread, now);
                 let holdings = self.check(holdings).unwrap_or_default();
@@ -228,6 +225,21 @@ impl Service {
         // The node must know the folder's new state before it acts on the answer.
         self.note_changes();
         self.events.push(Event::Folder(event).into());
+    }
+
+    fn list_wants(
+        &mut self,
+        round: u64,
+        urgency: Urgency,
+        skip: &BTreeSet<ChunkKey>,
+    ) -> FolderEvent {
+        let max_bytes =
+            if urgency == Urgency::First { MAX_EXPRESS_BYTES } else { MAX_WANTED_BYTES };
+        let wanted = self
+            .store
+            .wanted_with(urgency, MAX_WANTED_CHUNKS, max_bytes, &|key| skip.contains(key));
+        let wanted = self.check(wanted).into_iter().flatten();
+        FolderEvent::Wants { round, chunks: wanted.map(|(key, len)| Chunk { key, len }).collect() }
     }
 
     /// Applies one batch of what is ready, and retries what failed before.

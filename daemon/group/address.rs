@@ -25,6 +25,24 @@ pub fn default_address(listen: IpAddr, key: &[u8; 32]) -> SocketAddr {
     SocketAddr::new(address, port)
 }
 
+/// What decides the interface of a socket.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Local {
+    /// The one that has this address, or the default route's if it is unspecified.
+    Address(IpAddr),
+    /// This one, and nothing that arrives on another.
+    Interface(Interface),
+}
+
+impl Local {
+    pub fn interface(self, group: SocketAddr) -> Result<Interface, Error> {
+        match self {
+            Self::Address(local) => Interface::find(local, group),
+            Self::Interface(interface) => Ok(interface),
+        }
+    }
+}
+
 /// Where a socket joins its group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Interface {

@@ -1,204 +1,273 @@
-//! The carrier's thread.
+//! The carrier's thread. It keeps a port on each interface, and decides which one serves each host.
 
-use std::io::{ErrorKind, IoSliceMut};
+use std::cmp::Reverse;
+use std::collections::{BTreeMap, BTreeSet};
 use std::net::IpAddr;
 use std::os::unix::net::UnixDatagram;
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
-use std::sync::{Arc, PoisonError};
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, Instant};
 
+use bytes::Bytes;
 use crossbeam_channel::Receiver;
-use potluck_protocol::group::{Command, Config, Event, Group};
-use potluck_protocol::{decode_address, encode_address};
-use quinn_udp::RecvMeta;
+use potluck_protocol::HostId;
+use potluck_protocol::group::{self, Command, Config};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::membership::Membership;
-use super::socket::GroupSocket;
-use super::{Request, Shared, Stats};
+use super::batman::Batman;
+use super::port::{BUFFER_BYTES, BUFFERS, Port};
+use super::scope::Scope;
+use super::socket::{GroupSocket, granted_receive_buffer};
+use super::{Error, Event, Neighbour, Request, Shared, Stats};
 
-/// Buffers filled by one system call. With receive offload each may get 64 KiB.
-const BUFFERS: usize = 16;
-const BUFFER_BYTES: usize = 1 << 16;
-/// System calls for reading, and for writing, in one turn of the loop.
-const READS_PER_TURN: usize = 16;
-const WRITES_PER_TURN: usize = 8;
-const DROP_COUNT_INTERVAL: Duration = Duration::from_secs(1);
+/// How often the interfaces are listed, and the kernel's drops counted.
+const SURVEY_INTERVAL: Duration = Duration::from_secs(1);
 /// How long to wait when the kernel's send buffer is full.
 const SEND_RETRY: Duration = Duration::from_millis(10);
-/// A datagram that seems to have waited longer than this was stamped before the clock was set.
-const MAX_AGE: Duration = Duration::from_secs(5);
 /// A nap batches reads. One shorter than this costs more in timers than it saves in wake-ups.
 const MIN_NAP: Duration = Duration::from_micros(300);
 
 pub struct Driver {
-    membership: Membership,
-    machine: Group,
+    scope: Scope,
+    config: Config,
+    ports: Vec<Port>,
+    last_number: u32,
+    members: Vec<HostId>,
+    neighbours: BTreeMap<HostId, Neighbour>,
+    /// The interface that leads to the first peer.
+    preferred_index: Option<u32>,
     inbox: Receiver<Request>,
     wakes: UnixDatagram,
     shared: Arc<Shared>,
-    /// The size of datagram that the state machine was last given. `None` while not in the group.
-    max_datagram: Option<usize>,
     incoming: Vec<u8>,
-    events: Vec<Event>,
-    /// The latest batch, its datagrams' size, and how much of it has been sent.
-    outgoing: Vec<u8>,
-    segment_size: usize,
-    sent: usize,
     /// Bytes with arrival times that were read in this turn, and when the previous turn ended.
     timed_bytes: usize,
     turn_ended_at: Instant,
-    stats: Stats,
-    drops_counted_at: Instant,
+    /// The counts of ports that have been closed.
+    closed: Stats,
+    kernel_drops: u64,
+    next_survey: Instant,
 }
 
 impl Driver {
     pub fn new(
-        membership: Membership,
-        receive_buffer: usize,
-        mut config: Config,
+        scope: Scope,
+        config: Config,
         inbox: Receiver<Request>,
         wakes: UnixDatagram,
         shared: Arc<Shared>,
-    ) -> Self {
-        // The kernel charges a datagram up to twice its size.
-        config.receive_buffer = receive_buffer / 2;
-        let max_datagram = membership.socket().map(GroupSocket::max_datagram);
-        config.max_datagram = config.max_datagram.min(max_datagram.unwrap_or(usize::MAX));
+    ) -> Result<Self, Error> {
+        let receive_buffer = granted_receive_buffer(config.receive_buffer).map_err(Error::Start)?;
         let mut driver = Self {
-            membership,
-            machine: Group::new(config, Instant::now()),
+            scope,
+            config,
+            ports: Vec::new(),
+            last_number: 0,
+            members: Vec::new(),
+            neighbours: BTreeMap::new(),
+            preferred_index: None,
             inbox,
             wakes,
             shared,
-            max_datagram,
             incoming: vec![0; BUFFERS * BUFFER_BYTES],
-            events: Vec::new(),
-            outgoing: Vec::new(),
-            segment_size: 0,
-            sent: 0,
             timed_bytes: 0,
             turn_ended_at: Instant::now(),
-            stats: Stats { receive_buffer, ..Stats::default() },
-            drops_counted_at: Instant::now(),
+            closed: Stats { receive_buffer, ..Stats::default() },
+            kernel_drops: 0,
+            next_survey: Instant::now() + SURVEY_INTERVAL,
         };
+        let is_chosen = driver.scope.group.is_some();
+        let is_fatal = |error: &Error| is_chosen && !error.is_network_down();
+        if let Some(place) = driver.scope.only_place(&driver.config.key) {
+            driver.ports.push(Port::open(0, place, &driver.config, receive_buffer, is_fatal)?);
+        }
+        driver.follow_interfaces(is_fatal, &mut |_| {})?;
         driver.publish_stats();
-        driver
+        if driver.ports.is_empty() {
+            tracing::warn!(
+                "no interface is up for the group yet. Check the network, and any --interface"
+            );
+        }
+        Ok(driver)
     }
 
     pub fn run(mut self, mut on_event: impl FnMut(Event)) {
         while !self.shared.is_stopped.load(Ordering::SeqCst) {
-            for number in 0..self.membership.socket().map_or(0, |socket| socket.descriptors().len())
-            {
-                for _ in 0..READS_PER_TURN {
-                    if !self.receive(number, &mut on_event) {
-                        break;
-                    }
-                }
+            for port in &mut self.ports {
+                self.timed_bytes += port.receive(&mut self.incoming, &mut on_event);
             }
-            self.take_requests();
-            self.stay_joined();
-            self.machine.handle_deadline(Instant::now());
-            self.transmit();
+            self.take_requests(&mut on_event);
+            let mut has_new_reach = false;
+            if Instant::now() >= self.next_survey {
+                self.next_survey = Instant::now() + SURVEY_INTERVAL;
+                has_new_reach = self.follow_interfaces(|_| false, &mut on_event).unwrap_or(true);
+                self.kernel_drops = self.ports.iter().map(|port| port.membership.drops()).sum();
+            }
+            self.ports.iter_mut().for_each(Port::step);
             self.publish_stats();
-            std::iter::from_fn(|| self.machine.poll_event()).for_each(&mut on_event);
+            for port in &mut self.ports {
+                std::iter::from_fn(|| port.poll_event(None)).for_each(&mut on_event);
+                has_new_reach |= std::mem::take(&mut port.has_new_reach);
+            }
+            if has_new_reach {
+                self.assign_neighbours(&mut on_event);
+            }
             self.wait();
         }
     }
 
-    fn take_requests(&mut self) {
+    /// Opens and closes ports as interfaces come and go. Returns whether it closed any.
+    fn follow_interfaces(
+        &mut self,
+        is_fatal: impl Fn(&Error) -> bool,
+        on_event: &mut impl FnMut(Event),
+    ) -> Result<bool, Error> {
+        let is_fixed = self.scope.only_place(&self.config.key).is_some();
+        let Some(addresses) = (!is_fixed).then(if_addrs::get_if_addrs).and_then(Result::ok) else {
+            return Ok(false);
+        };
+        let (places, before) = (self.scope.places(&self.config.key, &addresses), self.ports.len());
+        for mut gone in self.ports.extract_if(.., |port| !places.contains(&port.place)) {
+            gone.close();
+            std::iter::from_fn(|| gone.poll_event(None)).for_each(&mut *on_event);
+            add_counts(&mut self.closed, &gone);
+            self.closed.kernel_drops += gone.membership.drops();
+        }
+        let has_closed = self.ports.len() < before;
+        for place in places {
+            if self.ports.iter().all(|port| port.place != place) {
+                tracing::debug!(?place, "joining the group");
+                self.last_number += 1;
+                let mut port = Port::open(
+                    self.last_number,
+                    place,
+                    &self.config,
+                    self.closed.receive_buffer,
+                    &is_fatal,
+                )?;
+                port.machine.handle_command(Instant::now(), Command::Members(self.members.clone()));
+                self.ports.push(port);
+            }
+        }
+        Ok(has_closed)
+    }
+
+    /// Each host is served by the port that reaches the most hosts, so that a row is sent least often.
+    fn assign_neighbours(&mut self, on_event: &mut impl FnMut(Event)) {
+        let mut ports: Vec<&Port> = self.ports.iter().collect();
+        ports.sort_by_key(|port| {
+            (Reverse(port.reach.len()), port.interface_index() != self.preferred_index, port.number)
+        });
+        let mut neighbours = BTreeMap::new();
+        for port in ports {
+            for &host in &port.reach {
+                let address = port.addresses.get(&host).copied();
+                neighbours.entry(host).or_insert(Neighbour { interface: port.number, address });
+            }
+        }
+        if neighbours == self.neighbours {
+            return;
+        }
+        let numbers = |all: &BTreeMap<HostId, Neighbour>| -> BTreeSet<u32> {
+            all.values().map(|neighbour| neighbour.interface).collect()
+        };
+        let used = numbers(&neighbours);
+        if used != numbers(&self.neighbours) {
+            let ports = self.ports.iter().filter(|port| used.contains(&port.number));
+            let batman = Batman::among(&Vec::from_iter(ports.filter_map(Port::interface_index)));
+            self.shared.state().batman = batman;
+        }
+        self.neighbours = neighbours;
+        self.shared.state().neighbours.clone_from(&self.neighbours);
+        on_event(Event::Reach(self.neighbours.clone()));
+    }
+
+    fn take_requests(&mut self, on_event: &mut impl FnMut(Event)) {
         for _ in 0..self.inbox.len() {
             match self.inbox.try_recv() {
-                Ok(Request::Command(command)) => {
-                    self.machine.handle_command(Instant::now(), command)
+                Ok(Request::Row { interface, to, row, is_express }) => {
+                    self.send(interface, to, row, is_express, on_event)
                 }
-                Ok(Request::UseInterfaceOf(local)) => self.membership.prefer(Instant::now(), local),
+                Ok(Request::Command(Command::Send { to, message })) => {
+                    let mut by_interface: BTreeMap<u32, Vec<HostId>> = BTreeMap::new();
+                    for host in to {
+                        by_interface
+                            .entry(self.neighbours.get(&host).map_or(0, |n| n.interface))
+                            .or_default()
+                            .push(host);
+                    }
+                    for (interface, to) in by_interface {
+                        self.send(interface, to, message.clone(), false, on_event);
+                    }
+                }
+                Ok(Request::Command(command)) => {
+                    if let Command::Members(hosts) = &command {
+                        self.members.clone_from(hosts);
+                    }
+                    self.ports.iter_mut().for_each(|port| {
+                        port.machine.handle_command(Instant::now(), command.clone())
+                    });
+                }
+                Ok(Request::UseInterfaceOf(local)) => self.prefer(local),
                 Err(_) => break,
             }
         }
     }
 
-    /// A new MTU needs a new session. So does a join after a failure, to look for peers at once.
-    fn stay_joined(&mut self) {
-        self.membership.maintain(Instant::now());
-        let current = self.membership.socket().map(GroupSocket::max_datagram);
-        if std::mem::replace(&mut self.max_datagram, current) != current
-            && let Some(max_datagram) = current
-        {
-            let resize = Command::Resize { max_datagram, session: rand::random() };
-            self.machine.handle_command(Instant::now(), resize);
-        }
-    }
-
-    /// Reads once from one socket, and tells whether more may be waiting.
-    fn receive(&mut self, number: usize, on_event: &mut impl FnMut(Event)) -> bool {
-        let Some(socket) = self.membership.socket() else { return false };
-        let mut chunks = self.incoming.chunks_mut(BUFFER_BYTES);
-        let mut buffers: [_; BUFFERS] =
-            std::array::from_fn(|_| IoSliceMut::new(chunks.next().unwrap_or_default()));
-        let mut metas = [RecvMeta::default(); BUFFERS];
-        let filled = socket.receive(number, &mut buffers, &mut metas);
-        // The wall clock is read first, so that a stall between the two reads makes arrivals seem
-        // late. One that seemed early would be taken for the network's least delay, and then all
-        // later ones for queueing.
-        let wall_clock = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default();
-        let now = Instant::now();
-        for (buffer, meta) in buffers.iter_mut().zip(&metas[..filled]) {
-            let age = meta.timestamp.and_then(|timestamp| wall_clock.checked_sub(timestamp));
-            let age = age.filter(|&age| age < MAX_AGE);
-            let arrived = age.and_then(|age| now.checked_sub(age)).unwrap_or(now);
-            self.timed_bytes += if meta.timestamp.is_some() { meta.len } else { 0 };
-            for datagram in buffer[..meta.len].chunks_mut(meta.stride.max(1)) {
-                self.machine.handle_datagram(now, datagram, arrived);
+    fn send(
+        &mut self,
+        interface: u32,
+        to: Vec<HostId>,
+        message: Bytes,
+        is_express: bool,
+        on_event: &mut impl FnMut(Event),
+    ) {
+        match self.ports.iter_mut().find(|port| port.number == interface) {
+            Some(port) if is_express => port.machine.send_express(Instant::now(), to, message),
+            Some(port) => {
+                port.machine.handle_command(Instant::now(), Command::Send { to, message })
             }
-            let events = std::iter::from_fn(|| self.machine.poll_event());
-            self.events.extend(events.map(|event| locate(event, meta.addr.ip())));
-        }
-        // The callback may block, which would make later datagrams seem to have arrived late.
-        self.events.drain(..).for_each(on_event);
-        filled == BUFFERS
-    }
-
-    fn transmit(&mut self) {
-        for _ in 0..WRITES_PER_TURN {
-            if self.sent == self.outgoing.len() {
-                self.sent = 0;
-                let transmit = self.machine.poll_transmit(Instant::now(), &mut self.outgoing);
-                let Some(transmit) = transmit else { return };
-                self.segment_size = transmit.segment_size;
-                self.machine.handle_departure(Instant::now());
-            }
-            let Some(socket) = self.membership.socket() else {
-                self.sent = self.outgoing.len();
-                continue;
-            };
-            while self.sent < self.outgoing.len() {
-                match socket.send(&self.outgoing[self.sent..], self.segment_size) {
-                    Ok(bytes) => self.sent += bytes,
-                    Err(error) if error.kind() == ErrorKind::WouldBlock => return,
-                    // The state machine sees this as loss, and gives up on its peers if it lasts.
-                    Err(error) => {
-                        tracing::debug!(%error, "cannot send to the group");
-                        self.stats.send_errors += 1;
-                        self.sent = self.outgoing.len();
-                    }
-                }
+            None => {
+                on_event(Event::Drained { interface, bytes: message.len() });
+                on_event(Event::Undelivered { to, message });
             }
         }
     }
 
+    fn prefer(&mut self, local: IpAddr) {
+        let addresses = if_addrs::get_if_addrs().unwrap_or_default();
+        self.preferred_index =
+            addresses.iter().find(|found| found.ip() == local).and_then(|found| found.index);
+        for port in &mut self.ports {
+            port.membership.prefer(Instant::now(), local);
+            port.has_new_reach = true;
+            // Hosts that meet over IPv6 may have no IPv4 network in common.
+            port.is_standing_by &=
+                !(local.is_ipv6() && port.interface_index() == self.preferred_index);
+        }
+    }
+
+    /// Counts are summed. Rates are those of the port that has sent the most.
     fn publish_stats(&mut self) {
-        let stats = self.machine.stats();
-        if self.drops_counted_at.elapsed() >= DROP_COUNT_INTERVAL {
-            self.stats.kernel_drops = self.membership.drops();
-            self.drops_counted_at = Instant::now();
-        }
-        if stats.received_bytes > self.stats.group.received_bytes {
-            self.membership.note_heard(Instant::now());
-        }
-        self.stats.group = stats;
-        self.stats.is_unjoined = self.membership.socket().is_none();
-        *self.shared.stats.lock().unwrap_or_else(PoisonError::into_inner) = self.stats;
+        let rates =
+            self.ports.iter().map(|port| port.machine.stats()).max_by_key(|stats| stats.sent_bytes);
+        let group::Stats { rate, capacity, congested, loss, queue_delay, .. } =
+            rates.unwrap_or_default();
+        let mut stats = Stats {
+            group: group::Stats {
+                rate,
+                capacity,
+                congested,
+                loss,
+                queue_delay,
+                ..self.closed.group
+            },
+            kernel_drops: self.closed.kernel_drops + self.kernel_drops,
+            is_unjoined: self.ports.iter().all(|port| port.membership.socket().is_none()),
+            ..self.closed
+        };
+        self.ports.iter().for_each(|port| add_counts(&mut stats, port));
+        self.shared.state().stats = stats;
     }
 
     /// How long to let datagrams gather before the next read. If they keep arriving as fast as in
@@ -208,8 +277,9 @@ impl Driver {
         match std::mem::take(&mut self.timed_bytes) {
             0 => Duration::ZERO,
             bytes => {
-                let slack = self.machine.read_slack();
-                let turns = self.stats.receive_buffer as f64 / 16.0 / bytes as f64;
+                let in_use = self.ports.iter().filter(|port| !port.reach.is_empty());
+                let slack = in_use.map(|port| port.machine.read_slack()).min().unwrap_or_default();
+                let turns = self.closed.receive_buffer as f64 / 16.0 / bytes as f64;
                 turn.min(slack).mul_f64(turns).min(slack)
             }
         }
@@ -218,27 +288,33 @@ impl Driver {
     /// Sleeps until a datagram, a request or the deadline.
     fn wait(&mut self) {
         let now = Instant::now();
-        let deadline = self.machine.poll_deadline().min(self.membership.deadline());
-        let until_deadline = deadline.saturating_duration_since(now);
-        let nap = self.nap(now);
-        let (interest, timeout) = if self.sent < self.outgoing.len() {
-            (PollFlags::IN | PollFlags::OUT, SEND_RETRY)
-        } else if nap >= MIN_NAP {
-            (PollFlags::empty(), nap.min(until_deadline))
-        } else {
-            (PollFlags::IN, until_deadline)
-        };
-        let socket = self.membership.socket().filter(|_| !interest.is_empty());
+        let nap = Some(self.nap(now))
+            .filter(|&nap| nap >= MIN_NAP && !self.ports.iter().any(Port::is_blocked));
+        let deadlines = self
+            .ports
+            .iter()
+            .map(|port| if port.is_blocked() { now + SEND_RETRY } else { port.deadline() });
+        let deadline =
+            deadlines.chain(nap.map(|nap| now + nap)).fold(self.next_survey, Instant::min);
         let mut sources = vec![PollFd::new(&self.wakes, PollFlags::IN)];
-        for (number, source) in socket.into_iter().flat_map(GroupSocket::descriptors).enumerate() {
-            // Only the first socket sends.
-            sources.push(PollFd::from_borrowed_fd(
-                source,
-                if number == 0 { interest } else { PollFlags::IN },
-            ));
+        for port in self.ports.iter().filter(|_| nap.is_none()) {
+            for (number, source) in
+                port.membership.socket().into_iter().flat_map(GroupSocket::descriptors).enumerate()
+            {
+                // Only the first socket sends.
+                let writes = if number == 0 && port.is_blocked() {
+                    PollFlags::OUT
+                } else {
+                    PollFlags::empty()
+                };
+                sources.push(PollFd::from_borrowed_fd(source, PollFlags::IN | writes));
+            }
         }
         // An interruption only makes for one more turn of the loop.
-        let _ = poll(&mut sources, Timespec::try_from(timeout).ok().as_ref());
+        let _ = poll(
+            &mut sources,
+            Timespec::try_from(deadline.saturating_duration_since(now)).ok().as_ref(),
+        );
         if !sources[0].revents().is_empty() {
             let _ = self.wakes.recv(&mut [0]);
             self.shared.is_woken.store(false, Ordering::SeqCst);
@@ -246,13 +322,14 @@ impl Driver {
     }
 }
 
-/// Fills in the address of a host that advertises an unspecified one, from its datagram's source.
-pub(super) fn locate(event: Event, source: IpAddr) -> Event {
-    let Event::Heard { host, card } = &event else { return event };
-    match decode_address(card).filter(|address| address.ip().is_unspecified()) {
-        Some(address) => {
-            Event::Heard { host: *host, card: encode_address((source, address.port()).into()) }
-        }
-        None => event,
-    }
+fn add_counts(total: &mut Stats, port: &Port) {
+    let (sum, own) = (&mut total.group, port.machine.stats());
+    sum.sent_bytes += own.sent_bytes;
+    sum.repair_bytes += own.repair_bytes;
+    sum.feedback_bytes += own.feedback_bytes;
+    sum.received_bytes += own.received_bytes;
+    sum.given_up += own.given_up;
+    sum.rejected += own.rejected;
+    sum.other_version += own.other_version;
+    total.send_errors += port.send_errors;
 }

@@ -8,7 +8,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::time::{Duration, Instant};
 
 use super::Error;
-use super::address::Interface;
+use super::address::{Interface, Local};
 use super::socket::GroupSocket;
 
 const CHECK_INTERVAL: Duration = Duration::from_secs(1);
@@ -17,10 +17,9 @@ const MAX_SILENCE: Duration = Duration::from_secs(9);
 
 pub struct Membership {
     group: SocketAddr,
-    /// The address of `--listen`, which may be unspecified.
-    listen: IpAddr,
-    /// The address whose interface leads to the peers.
-    preferred: IpAddr,
+    local: Local,
+    /// What leads to the peers, if `local` leaves the interface open.
+    preferred: Local,
     receive_buffer: usize,
     socket: Option<GroupSocket>,
     /// When another host was last heard, or else when the socket was opened.
@@ -33,24 +32,24 @@ pub struct Membership {
 impl Membership {
     /// Tries to join. A failure is logged and retried later, unless `is_fatal` says otherwise.
     pub fn join(
-        listen: IpAddr,
+        local: Local,
         group: SocketAddr,
         receive_buffer: usize,
         is_fatal: impl FnOnce(&Error) -> bool,
     ) -> Result<Self, Error> {
-        let socket = match GroupSocket::open(listen, group, receive_buffer) {
+        let socket = match GroupSocket::open(local, group, receive_buffer) {
             Ok(socket) => Some(socket),
             Err(error) if is_fatal(&error) => return Err(error),
             Err(error) => {
-                warn_of(&error);
+                warn_of(local, &error);
                 None
             }
         };
         let now = Instant::now();
         Ok(Self {
             group,
-            listen,
-            preferred: listen,
+            local,
+            preferred: local,
             receive_buffer,
             socket,
             heard_at: now,
@@ -80,8 +79,9 @@ impl Membership {
 
     /// Asks for the interface that has the address `local`, for as long as there is one.
     pub fn prefer(&mut self, now: Instant, local: IpAddr) {
-        if Interface::find(local, self.group).is_ok() {
-            (self.preferred, self.next_check) = (local, now);
+        let is_open = matches!(self.local, Local::Address(_));
+        if is_open && Interface::find(local, self.group).is_ok() {
+            (self.preferred, self.next_check) = (Local::Address(local), now);
         }
     }
 
@@ -91,8 +91,8 @@ impl Membership {
             return;
         }
         self.next_check = now + CHECK_INTERVAL;
-        let is_usable = Interface::find(self.preferred, self.group).is_ok();
-        let local = if is_usable { self.preferred } else { self.listen };
+        let is_usable = self.preferred.interface(self.group).is_ok();
+        let local = if is_usable { self.preferred } else { self.local };
         let is_silent = self.group.ip().is_multicast() && now >= self.heard_at + MAX_SILENCE;
         if !is_silent && self.socket().is_some_and(|socket| socket.is_current(local)) {
             return;
@@ -108,17 +108,22 @@ impl Membership {
                 }
                 (self.socket, self.heard_at) = (Some(socket), now);
             }
-            Err(error) if local != self.listen => {
-                tracing::warn!("the group cannot use the interface of {local}: {error}");
-                (self.preferred, self.next_check) = (self.listen, now);
+            Err(error) if local != self.local => {
+                tracing::warn!(
+                    "the group cannot use the interface that leads to the peers: {error}"
+                );
+                (self.preferred, self.next_check) = (self.local, now);
             }
-            Err(error) if was_joined => warn_of(&error),
+            Err(error) if was_joined => warn_of(local, &error),
             Err(error) => tracing::debug!(%error, "still not in the group"),
         }
     }
 }
 
-fn warn_of(error: &Error) {
+fn warn_of(local: Local, error: &Error) {
+    if let Local::Interface(Interface { index, .. }) = local {
+        return tracing::info!("leaving out the interface with index {index} for now: {error}");
+    }
     tracing::warn!(
         "using QUIC alone, with a copy for each receiver, until the group can be joined: {error}"
     );

@@ -1,26 +1,30 @@
-//! The group carrier: a UDP socket, and a thread that drives the group's state machine over it.
+//! The group carrier: a UDP socket on each interface, and a thread that drives the group over them.
 
 mod address;
+mod batman;
 mod driver;
 mod membership;
+mod port;
+mod scope;
 mod socket;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::os::unix::net::UnixDatagram;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-pub use address::default_address;
+pub use batman::Batman;
+use bytes::Bytes;
 use crossbeam_channel::Sender;
 use driver::Driver;
-use membership::Membership;
-use potluck_protocol::group::{self, Command, Config, Event};
+use potluck_protocol::HostId;
+use potluck_protocol::group::{self, Command, Config};
 use rustix::io::Errno;
-
-use crate::net::meter::header_bytes;
+pub use scope::Scope;
 
 /// Why the carrier could not start, or could not join its group.
 #[derive(Debug, thiserror::Error)]
@@ -65,22 +69,55 @@ pub struct Stats {
     pub kernel_drops: u64,
     /// Batches that the kernel refused to send.
     pub send_errors: u64,
-    /// The latest attempt to join the group failed.
+    /// It is in the group on no interface.
     pub is_unjoined: bool,
 }
 
+/// A host in reach.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Neighbour {
+    /// The number of the interface that serves it. No number is used twice.
+    pub interface: u32,
+    /// Where it takes control connections on that interface.
+    pub address: Option<SocketAddr>,
+}
+
+/// As [`group::Event`], for all interfaces together.
+#[derive(Debug, PartialEq, Eq)]
+pub enum Event {
+    Delivered(Bytes),
+    Heard { host: HostId, address: SocketAddr },
+    Reach(BTreeMap<HostId, Neighbour>),
+    Undelivered { to: Vec<HostId>, message: Bytes },
+    Drained { interface: u32, bytes: usize },
+}
+
 enum Request {
+    Row { interface: u32, to: Vec<HostId>, row: Bytes, is_express: bool },
     Command(Command),
     UseInterfaceOf(IpAddr),
+}
+
+#[derive(Default)]
+struct State {
+    stats: Stats,
+    neighbours: BTreeMap<HostId, Neighbour>,
+    batman: Option<Batman>,
 }
 
 /// What the handles and the thread both see.
 #[derive(Default)]
 struct Shared {
-    stats: Mutex<Stats>,
+    state: Mutex<State>,
     /// A wake-up is pending, so further commands need no system call to wake the thread.
     is_woken: AtomicBool,
     is_stopped: AtomicBool,
+}
+
+impl Shared {
+    fn state(&self) -> MutexGuard<'_, State> {
+        self.state.lock().unwrap_or_else(PoisonError::into_inner)
+    }
 }
 
 struct Handle {
@@ -117,29 +154,22 @@ impl Drop for Handle {
 pub struct GroupCarrier(Arc<Handle>);
 
 impl GroupCarrier {
-    /// Joins `group` on the interface that has the address `listen`, or on the default route's.
+    /// Joins the group on the interfaces in `scope`, and follows them as they come and go.
     /// A join that fails is retried, unless the user chose a group that cannot work here.
     ///
     /// The sizes in `config` are lowered to what the socket allows. `on_event` runs on the
     /// carrier's thread; while it blocks, nothing is read, and senders soon wait.
     pub fn start(
-        listen: IpAddr,
-        group: SocketAddr,
+        scope: Scope,
         config: Config,
         on_event: impl FnMut(Event) + Send + 'static,
     ) -> Result<Self, Error> {
-        let is_chosen = group != default_address(listen, &config.key);
-        let is_fatal = |error: &Error| is_chosen && !error.is_network_down();
-        let membership = Membership::join(listen, group, config.receive_buffer, is_fatal)?;
-        let granted =
-            socket::granted_receive_buffer(config.receive_buffer).map_err(Error::Start)?;
-        let config = Config { header_bytes: header_bytes(group.is_ipv4()), ..config };
         let (waker, wakes) = UnixDatagram::pair().map_err(Error::Start)?;
         waker.set_nonblocking(true).and(wakes.set_nonblocking(true)).map_err(Error::Start)?;
         // The caller bounds this queue, by waiting for `Event::Drained`.
         let (requests, inbox) = crossbeam_channel::unbounded();
         let shared = Arc::<Shared>::default();
-        let driver = Driver::new(membership, granted, config, inbox, wakes, shared.clone());
+        let driver = Driver::new(scope, config, inbox, wakes, shared.clone())?;
         let thread = std::thread::Builder::new().name("group".into());
         thread.spawn(move || driver.run(on_event)).map_err(Error::Start)?;
         Ok(Self(Arc::new(Handle { requests, waker, shared })))
@@ -150,13 +180,27 @@ impl GroupCarrier {
         self.0.request(Request::Command(command));
     }
 
-    /// Moves to the interface that has the address `local`, for as long as there is one.
+    /// Sends on one interface, whose credit [`Event::Drained`] gives back.
+    pub fn send_row(&self, interface: u32, to: Vec<HostId>, row: Bytes, is_express: bool) {
+        self.0.request(Request::Row { interface, to, row, is_express });
+    }
+
+    pub fn neighbours(&self) -> BTreeMap<HostId, Neighbour> {
+        self.0.shared.state().neighbours.clone()
+    }
+
+    /// The batman-adv interface that serves some neighbour.
+    pub fn batman(&self) -> Option<Batman> {
+        self.0.shared.state().batman.clone()
+    }
+
+    /// Prefers the interface that has the address `local`, for as long as there is one.
     pub fn use_interface_of(&self, local: IpAddr) {
         self.0.request(Request::UseInterfaceOf(local));
     }
 
     /// The latest figures.
     pub fn stats(&self) -> Stats {
-        *self.0.shared.stats.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.shared.state().stats
     }
 }

@@ -1,14 +1,15 @@
 //! The UDP socket: joining the group, and moving batches of datagrams.
 
 use std::io::{self, ErrorKind, IoSliceMut};
-use std::net::{IpAddr, Ipv6Addr, SocketAddr};
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV6};
 use std::os::fd::{AsFd, BorrowedFd};
 
 use quinn_udp::{RecvMeta, Transmit, UdpSocketState};
-use socket2::{Domain, Socket, Type};
+use rustix::net::sockopt::set_ip_multicast_if_with_ifindex;
+use socket2::{Domain, InterfaceIndexOrAddress, Socket, Type};
 
 use super::Error;
-use super::address::Interface;
+use super::address::{Interface, Local};
 use crate::net::meter::{ETHERNET_HEADER_BYTES, header_bytes};
 
 /// Larger frames rarely cross a whole network.
@@ -29,12 +30,13 @@ pub struct GroupSocket {
 }
 
 impl GroupSocket {
-    pub fn open(local: IpAddr, group: SocketAddr, receive_buffer: usize) -> Result<Self, Error> {
-        let wanted = Interface::find(local, group)?;
+    pub fn open(local: Local, group: SocketAddr, receive_buffer: usize) -> Result<Self, Error> {
+        let wanted = local.interface(group)?;
         let join = |interface| Self::join(wanted, interface, group, receive_buffer);
         join(wanted).or_else(|cause| {
             // An isolated network has no default route.
-            let others = if local.is_unspecified() { Interface::all(group) } else { Vec::new() };
+            let is_any = matches!(local, Local::Address(ip) if ip.is_unspecified());
+            let others = if is_any { Interface::all(group) } else { Vec::new() };
             others
                 .into_iter()
                 .find_map(|other| join(other).ok())
@@ -83,13 +85,15 @@ impl GroupSocket {
                 // Bound to the group, it gets no datagrams for any other address.
                 socket.bind(&group.into())?;
                 if v4.ip().is_multicast() {
-                    socket.join_multicast_v4(v4.ip(), &interface.address)?;
+                    join_ipv4(&socket, v4.ip(), interface)?;
                 }
             }
             SocketAddr::V6(v6) => {
                 // A link-local group cannot be bound without knowing the interface.
                 socket.set_only_v6(true)?;
-                socket.bind(&SocketAddr::from((Ipv6Addr::UNSPECIFIED, v6.port())).into())?;
+                let is_known = cfg!(target_os = "linux") && interface.index != 0;
+                let ip = if is_known { *v6.ip() } else { Ipv6Addr::UNSPECIFIED };
+                socket.bind(&SocketAddrV6::new(ip, v6.port(), 0, interface.index).into())?;
                 socket.join_multicast_v6(v6.ip(), interface.index)?;
             }
         }
@@ -98,9 +102,14 @@ impl GroupSocket {
     }
 
     /// Whether opening a socket for `local` now would give the same interface and MTU.
-    pub fn is_current(&self, local: IpAddr) -> bool {
-        Interface::find(local, self.group).is_ok_and(|found| found == self.wanted)
+    pub fn is_current(&self, local: Local) -> bool {
+        local.interface(self.group).is_ok_and(|found| found == self.wanted)
             && route_mtu(self.interface, self.group).is_none_or(|mtu| mtu.min(MAX_MTU) == self.mtu)
+    }
+
+    /// Zero for the default route's.
+    pub fn interface_index(&self) -> u32 {
+        self.interface.index
     }
 
     pub fn max_datagram(&self) -> usize {
@@ -157,6 +166,13 @@ impl GroupSocket {
     }
 }
 
+fn join_ipv4(socket: &Socket, group: &Ipv4Addr, interface: Interface) -> io::Result<()> {
+    // Linux would also hand over what other sockets have joined on other interfaces.
+    #[cfg(target_os = "linux")]
+    let _ = socket.set_multicast_all_v4(false);
+    socket.join_multicast_v4_n(group, &InterfaceIndexOrAddress::Index(interface.index))
+}
+
 /// Classic BPF that takes the datagrams of one sender in `count`, so that each sender's stay in order.
 #[cfg(target_os = "linux")]
 fn sender_filter(number: u32, count: u32) -> [socket2::SockFilter; 5] {
@@ -194,7 +210,13 @@ fn sending_socket(interface: Interface, group: SocketAddr) -> io::Result<Socket>
         socket.set_multicast_if_v6(interface.index)?;
         socket.set_multicast_hops_v6(1)?;
     } else if group.ip().is_multicast() {
-        socket.set_multicast_if_v4(&interface.address)?;
+        // By index, since the radios of a mesh router often share one address.
+        set_ip_multicast_if_with_ifindex(
+            &socket,
+            &Ipv4Addr::UNSPECIFIED,
+            &interface.address,
+            interface.index,
+        )?;
         socket.set_multicast_ttl_v4(1)?;
     } else {
         socket.set_broadcast(true)?;

@@ -15,6 +15,7 @@ use libp2p::{PeerId, mdns};
 use potluck_protocol::node::Event;
 use tokio::sync::mpsc;
 
+use super::address::is_link_local;
 use super::transport::{multiaddr, socket_address};
 
 const QUERY_INTERVAL: Duration = Duration::from_secs(20);
@@ -81,7 +82,9 @@ impl Discovery {
             return vec![self.listen];
         }
         let interfaces = if_addrs::get_if_addrs().unwrap_or_default();
-        interfaces.iter().map(|interface| (interface.ip(), self.listen.port()).into()).collect()
+        let ips =
+            interfaces.iter().map(|interface| interface.ip()).filter(|&ip| !is_link_local(ip));
+        ips.map(|ip| (ip, self.listen.port()).into()).collect()
     }
 }
 

@@ -1,5 +1,6 @@
 //! QUIC and libp2p: connections to proven members, for control and for rows.
 
+pub mod address;
 mod certificate;
 mod discovery;
 pub mod endpoint;

@@ -8,6 +8,8 @@ use potluck_protocol::backoff::Backoff;
 use potluck_protocol::node::Event;
 use tokio::sync::{mpsc, watch};
 
+use super::address::{Literal, can_dial};
+
 /// The pause between lookups of one name. It starts short, since hosts often start together.
 const REFRESH: Backoff = Backoff::new(Duration::from_millis(500), Duration::from_secs(10));
 
@@ -30,8 +32,11 @@ pub fn follow(
     listen: SocketAddr,
     events: mpsc::Sender<Event>,
 ) -> watch::Receiver<Vec<NamedPeer>> {
-    follow_with(names, listen, events, |name| async {
-        Ok(tokio::net::lookup_host(name).await?.collect())
+    follow_with(names, listen, events, |name| async move {
+        match Literal::parse(&name) {
+            Some(literal) => literal.resolve().map(|address| vec![address]),
+            None => Ok(tokio::net::lookup_host(name).await?.collect()),
+        }
     })
 }
 
@@ -85,18 +90,17 @@ impl NamedPeer {
     fn new(name: &str, listen: SocketAddr) -> Self {
         let lookup_error = Some("no name server has answered yet".into());
         let mut peer = Self { name: name.into(), lookup_error, ..Self::default() };
-        if let Ok(address) = name.parse() {
-            peer.update(Ok(vec![address]), listen);
+        if let Some(literal) = Literal::parse(name) {
+            peer.update(literal.resolve().map(|address| vec![address]), listen);
         }
         peer
     }
 
     /// A failed lookup keeps the last addresses: the name server may be what is down.
     fn update(&mut self, answer: io::Result<Vec<SocketAddr>>, listen: SocketAddr) {
-        let is_dual_stack = listen.is_ipv6() && listen.ip().is_unspecified();
         self.lookup_error = answer.as_ref().err().map(ToString::to_string);
         let mut found = answer.unwrap_or_default();
-        found.retain(|address| address.is_ipv4() == listen.is_ipv4() || is_dual_stack);
+        found.retain(|&address| can_dial(listen, address));
         if found.is_empty() {
             return;
         }

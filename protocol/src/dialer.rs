@@ -52,6 +52,8 @@ pub(crate) struct Situation<'a> {
     pub linked: &'a dyn Fn(HostId) -> bool,
     /// Members that rows could not reach. A link to one shows that they can again.
     pub doubted: &'a dyn Fn(HostId) -> bool,
+    /// Neighbours that could stand in for its parent, if this turns out to be a mesh.
+    pub spare: &'a dyn Fn(HostId) -> bool,
     pub leader: HostId,
     /// The host that it has been asked to take for its parent.
     pub referral: Option<HostId>,
@@ -65,6 +67,14 @@ pub(crate) struct Dialer {
     last_dial: Option<Instant>,
     alone_since: Option<Instant>,
     deadline: Option<Instant>,
+}
+
+/// `None` unless the address is link-local.
+fn zone_of(address: SocketAddr) -> Option<u32> {
+    match address {
+        SocketAddr::V6(v6) if v6.ip().is_unicast_link_local() => Some(v6.scope_id()),
+        _ => None,
+    }
 }
 
 impl Candidate {
@@ -98,6 +108,10 @@ impl Dialer {
     }
 
     pub fn heard(&mut self, address: SocketAddr, host: HostId) {
+        // Only what is heard tells the zone of a link-local address.
+        if zone_of(address).is_some() {
+            self.candidate(address);
+        }
         if let Some(candidate) = self.candidates.get_mut(&address) {
             candidate.heard = true;
             self.learn(address, Some(host));
@@ -133,6 +147,8 @@ impl Dialer {
         let least = if is_promising { BUSY_HOST } else { self.pause_for_crowd() };
         let next_turn = self.last_dial.map_or(now, |last| last + stagger.max(least));
         self.alone_since = (cluster.member_count <= 1).then(|| self.alone_since.unwrap_or(now));
+        let may_reach_leader = is_leader
+            || self.candidates.values().any(|c| c.host == Some(cluster.leader) && c.failures == 0);
         let (due, _, _, address) = (self.candidates.iter())
             .filter(|(_, candidate)| !candidate.dialing)
             .filter_map(|(&address, candidate)| {
@@ -144,6 +160,7 @@ impl Dialer {
                     Some(host) if (cluster.linked)(host) => return None,
                     Some(host) if host == cluster.leader || Some(host) == cluster.referral => now,
                     Some(host) if (cluster.doubted)(host) => next_turn,
+                    Some(host) if !may_reach_leader && (cluster.spare)(host) => next_turn,
                     Some(host) if (cluster.members)(host) => return None,
                     _ if cluster.satisfied => return None,
                     _ => next_turn,
@@ -177,7 +194,13 @@ impl Dialer {
         BUSY_HOST.min(STAGGER * staggers as u32)
     }
 
-    fn candidate(&mut self, address: SocketAddr) -> Option<&mut Candidate> {
+    fn candidate(&mut self, mut address: SocketAddr) -> Option<&mut Candidate> {
+        // Zones mean nothing to other hosts, so the addresses that those tell of have none.
+        if zone_of(address) == Some(0) {
+            let is_same =
+                |known: &SocketAddr| (known.ip(), known.port()) == (address.ip(), address.port());
+            address = self.candidates.keys().copied().find(is_same)?;
+        }
         if address.ip().is_unspecified() {
             return None;
         }
@@ -202,6 +225,7 @@ mod tests {
         let (me, leader) = (HostId(9), HostId(leader));
         let (linked, doubted) = (&|_| false, &|_| false);
         Situation {
+            spare: &|_| false,
             me,
             members,
             member_count: 3,

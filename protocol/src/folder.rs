@@ -78,6 +78,11 @@ pub enum PackRequest {
     ShareScan,
     /// This mirror has merged the whole catalogue of the hosts that are no mirrors.
     TrustCatalogue,
+    /// As [`FolderRequest::ListWants`], with only the chunks of the best rank that has any, within
+    /// `limits::MAX_EXPRESS_BYTES`. It follows a [`FolderProfile::first_rank`].
+    ListFirstWants { round: u64, skip: BTreeSet<ChunkKey> },
+    /// The same, with only the chunks that have no rank, and within the usual limits.
+    ListLaterWants { round: u64, skip: BTreeSet<ChunkKey> },
 }
 
 /// Further news from the folder of a node that packs. It shares a queue with [`FolderEvent`].
@@ -125,6 +130,8 @@ pub struct FolderProfile {
     pub has_applied: bool,
     /// It is a source, and has not taken some changes of other hosts.
     pub has_disputes: bool,
+    /// The best rank, from 0, among the paths that are to be fetched first and that lack chunks.
+    pub first_rank: Option<u8>,
 }
 
 /// How far the folder is from its catalogue.

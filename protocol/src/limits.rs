@@ -2,6 +2,8 @@
 
 /// Hosts in one cluster.
 pub const MAX_HOSTS: usize = 250;
+/// Neighbours that a host reports on interfaces besides its first.
+pub const MAX_FURTHER_NEIGHBOURS: usize = 100;
 /// Bytes in a host's name.
 pub const MAX_NAME_BYTES: usize = 64;
 /// Bytes in one message on a link.
@@ -21,6 +23,8 @@ pub const MAX_PROBE_BYTES: u32 = 4 << 20;
 pub const MAX_WANTED_CHUNKS: usize = 16_384;
 /// Bytes that one host asks of one round.
 pub const MAX_WANTED_BYTES: u64 = 40 << 20;
+/// Bytes that one host asks of one express round.
+pub const MAX_EXPRESS_BYTES: u64 = 8 << 20;
 /// Bytes that one host may have to decode in one round. It holds them in memory at worst.
 pub const MAX_DECODED_BYTES: u64 = 52 << 20;
 /// Chunks in one round.

@@ -27,6 +27,8 @@ pub(crate) struct Tree {
     /// The child that leads to each member.
     via: BTreeMap<HostId, HostId>,
     changed_members: BTreeSet<HostId>,
+    /// The last reports of the members that have left since the last flush.
+    departed: BTreeMap<HostId, Member>,
     roster: BTreeMap<HostId, Card>,
     changed_cards: BTreeSet<HostId>,
     bulletin: Bulletin,
@@ -38,6 +40,10 @@ pub(crate) struct Tree {
 impl Tree {
     pub fn members(&self) -> &BTreeMap<HostId, Member> {
         &self.members
+    }
+
+    pub fn take_departed(&mut self) -> BTreeMap<HostId, Member> {
+        std::mem::take(&mut self.departed)
     }
 
     pub fn roster(&self) -> &BTreeMap<HostId, Card> {
@@ -149,6 +155,7 @@ impl Tree {
     /// The messages that bring the parent and the children up to date.
     pub fn flush(&mut self) -> Vec<(HostId, frame::Body)> {
         let mut sends = Vec::new();
+        self.departed.clear();
         let changed = std::mem::take(&mut self.changed_members);
         let reset = std::mem::take(&mut self.parent_is_new);
         if let Some(parent) = self.parent.filter(|_| reset || !changed.is_empty()) {
@@ -186,7 +193,7 @@ impl Tree {
             }
             None => {
                 self.via.remove(&host);
-                self.members.remove(&host);
+                self.departed.extend(self.members.remove_entry(&host));
             }
         }
         self.changed_members.insert(host);

@@ -89,7 +89,7 @@ pub use holders::Holding;
 pub use preview::{Effect, Planned};
 pub use reader::Reader;
 pub use releases::Published;
-pub use rules::IgnoreRules;
+pub use rules::{IgnoreRules, PathPattern};
 pub use scan::ScanObserver;
 pub use scrub::ScrubReport;
 pub use status::{Problem, Status};
@@ -118,3 +118,4 @@ pub fn record_id(record: &[u8]) -> RecordId {
 pub fn chunk_key(chunk: &[u8]) -> ChunkKey {
     model::content::Span::of_chunk(chunk).key()
 }
+pub use wants::Urgency;

@@ -46,6 +46,10 @@ impl Scheduler {
         &self.wants
     }
 
+    pub fn wants_mut(&mut self) -> &mut Wants {
+        &mut self.wants
+    }
+
     pub fn queue(&self) -> &CommitQueue {
         &self.queue
     }

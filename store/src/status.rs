@@ -25,6 +25,8 @@ pub struct Status {
     /// The length of the distinct chunks that are wanted.
     pub missing_bytes: u64,
     pub missing_chunks: u64,
+    /// The position of the earliest pattern to fetch first whose paths lack chunks.
+    pub first_rank: Option<u8>,
     /// Paths where the folder and the catalogue do not agree yet.
     pub pending: u64,
     /// Pending paths that failed, or that this host cannot hold. They are retried.
@@ -208,6 +210,7 @@ pub(crate) fn status(catalogue: &Catalogue, scanner: &Scanner, journal: &Journal
         bytes: counts.bytes,
         missing_bytes: catalogue.wants().missing_bytes(),
         missing_chunks: catalogue.wants().missing_chunks(),
+        first_rank: catalogue.wants().first_rank(),
         pending: catalogue.scheduler().pending() + unannounced,
         blocked: catalogue.queue().failures().len() as u64 + u64::from(is_blocked),
         unreadable: unreadable.len() as u64 + u64::from(rules_error.is_some()),

@@ -11,10 +11,23 @@ use crate::model::content::{Content, Span};
 use crate::model::derive;
 use crate::model::encoding::{Decoded, Input, put_number};
 
+use crate::rules::{PathPattern, rank};
 use crate::{ChunkKey, Error, MAX_CHUNK_BYTES};
 
 pub(crate) fn stage_id(path: &[u8], content: &Content) -> StageId {
     derive(b's', &[path, &content.id()])
+}
+
+/// Which of the wanted chunks to list.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Urgency {
+    /// Those of the earliest pattern to fetch first that has any.
+    First,
+    /// Those of paths that no such pattern matches.
+    Later,
+    /// All, in the order of the patterns.
+    Any,
 }
 
 /// A gap in a staged file.
@@ -43,6 +56,11 @@ impl Want {
     }
 }
 
+/// The path in the key of a row of the queue.
+fn queued_path(row: &[u8]) -> &[u8] {
+    row.get(1..row.len().saturating_sub(1 + size_of::<u64>())).unwrap_or_default()
+}
+
 fn decode_chunk(row: &mut Input) -> Decoded<Span> {
     Span::decode(row, MAX_CHUNK_BYTES)
 }
@@ -52,11 +70,12 @@ pub(crate) struct Wants {
     checkpointer: Checkpointer,
     missing_chunks: u64,
     missing_bytes: u64,
+    first: Vec<PathPattern>,
 }
 
 impl Wants {
     pub fn new(index: Index, checkpointer: Checkpointer) -> Self {
-        Self { index, checkpointer, missing_chunks: 0, missing_bytes: 0 }
+        Self { index, checkpointer, missing_chunks: 0, missing_bytes: 0, first: Vec::new() }
     }
 
     pub fn missing_chunks(&self) -> u64 {
@@ -67,20 +86,72 @@ impl Wants {
         self.missing_bytes
     }
 
+    pub fn fetch_first(&mut self, patterns: Vec<PathPattern>) {
+        if patterns.is_empty() && self.first.is_empty() {
+            return;
+        }
+        self.first = patterns;
+        self.checkpointer.remove_rows(vec![keys::FIRST]);
+        for (row, _) in self.index.rows(vec![keys::QUEUE]) {
+            self.list_if_first(queued_path(&row));
+            self.checkpointer.save_if_large();
+        }
+    }
+
+    fn first_key(&self, path: &[u8]) -> Option<Vec<u8>> {
+        rank(&self.first, path).map(|rank| key(keys::FIRST, &[&[rank], path]))
+    }
+
+    fn list_if_first(&self, path: &[u8]) {
+        self.first_key(path).into_iter().for_each(|row| self.index.put(row, &[]));
+    }
+
+    fn unlist_if_first(&self, path: &[u8]) {
+        self.first_key(path).into_iter().for_each(|row| self.index.remove(row));
+    }
+
+    /// The ranked paths that lack chunks, the best first.
+    fn ranked(&self) -> impl Iterator<Item = (u8, Vec<u8>)> {
+        let rows = (!self.first.is_empty() && self.missing_chunks > 0)
+            .then(|| self.index.rows(vec![keys::FIRST]));
+        rows.into_iter().flatten().filter_map(|(row, _)| Some((*row.get(1)?, row[2..].to_vec())))
+    }
+
+    pub fn first_rank(&self) -> Option<u8> {
+        self.ranked().next().map(|(rank, _)| rank)
+    }
+
     pub fn wanted(
         &self,
+        urgency: Urgency,
         max_chunks: usize,
         max_bytes: u64,
         skip: &dyn Fn(&ChunkKey) -> bool,
     ) -> Result<Vec<(ChunkKey, u32)>, Error> {
-        let (mut wanted, mut seen, mut bytes) = (Vec::new(), HashSet::new(), 0);
+        let (mut wanted, mut seen, mut bytes, mut best_rank) =
+            (Vec::new(), HashSet::new(), 0, None);
         if self.missing_chunks > 0 {
-            let queue = self.index.rows(vec![keys::QUEUE]);
-            let chunks = queue.map_while(|(_, row)| self.index.parse(&row, decode_chunk));
-            for chunk in chunks
-                .filter(|chunk| !skip(&chunk.key()) && seen.insert(chunk.key()))
+            let first =
+                self.ranked().take_while(|_| urgency != Urgency::Later).flat_map(|(rank, path)| {
+                    self.index
+                        .rows(key(keys::QUEUE, &[&path, &[0]]))
+                        .map(move |(_, row)| (Some(rank), row))
+                });
+            let queue =
+                self.index.rows(vec![keys::QUEUE]).take_while(|_| urgency != Urgency::First);
+            let later = queue
+                .filter(|(row, _)| rank(&self.first, queued_path(row)).is_none())
+                .map(|(_, row)| (None, row));
+            let chunks = first
+                .chain(later)
+                .map_while(|(rank, row)| Some((rank, self.index.parse(&row, decode_chunk)?)));
+            for (rank, chunk) in chunks
+                .filter(|(_, chunk)| !skip(&chunk.key()) && seen.insert(chunk.key()))
                 .take(max_chunks)
             {
+                if urgency == Urgency::First && *best_rank.get_or_insert(rank) != rank {
+                    break;
+                }
                 bytes += u64::from(chunk.length);
                 if bytes > max_bytes && !wanted.is_empty() {
                     break;
@@ -116,6 +187,7 @@ impl Wants {
         want.chunk.encode(&mut row);
         self.index.put(want.queue_key(), &row);
         self.index.put(want_key, &want.encode());
+        self.list_if_first(&want.path);
         self.checkpointer.save_if_large();
     }
 
@@ -141,6 +213,9 @@ impl Wants {
             self.checkpointer.save_if_large();
             dropped = true;
         }
+        if dropped {
+            self.unlist_if_first(path);
+        }
         dropped
     }
 
@@ -153,6 +228,7 @@ impl Wants {
             // Chunks mostly arrive in order, so looking ahead first skips the removed rows.
             let prefix = key(keys::QUEUE, &[&want.path, &[0]]);
             if !self.index.any_from(&prefix, &want.queue_key()) && !self.index.any(&prefix) {
+                self.unlist_if_first(&want.path);
                 queue.add_placement(&want.path);
             }
             last = Some(want.chunk);

@@ -11,7 +11,7 @@ use crate::checks::{self, converge, ensure, require};
 use crate::storm::{self, Fault};
 use crate::users::Users;
 use crate::world::{Meter, Weather, World, seconds};
-use crate::{deployment, privacy, seeds};
+use crate::{deployment, mobility, privacy, seeds};
 
 /// Long enough for a timeout, a lease and the longest pause between dials, one after another.
 pub const RECOVERY: Duration = seconds(75);
@@ -28,6 +28,7 @@ fn daemons(seed: u64) -> Meter {
     }
     world.weather = storm::foul_weather(&mut world.random);
     let faults = storm::choose_faults(&mut world.random);
+    let motion = has_moving_hosts(seed).then(|| mobility::set_in_motion(world));
     for host in world.all() {
         if world.random.random_ratio(5, 6) {
             world.start(host);
@@ -52,6 +53,7 @@ fn daemons(seed: u64) -> Meter {
         }
         storm::pause(world);
     }
+    drop(motion);
     storm::calm(world);
     if world.random.random_bool(0.4) {
         each_side_works(world, &mut users);
@@ -80,6 +82,10 @@ fn daemons(seed: u64) -> Meter {
 /// Whether a history's users also edit ignore rules and modes.
 fn has_private_files(seed: u64) -> bool {
     seed.is_multiple_of(3)
+}
+
+fn has_moving_hosts(seed: u64) -> bool {
+    seed % 7 == 5
 }
 
 fn require_privacy(world: &mut World) {
@@ -138,6 +144,7 @@ fn syncs(seed: u64) -> Meter {
     world.weather = storm::foul_weather(&mut world.random);
     let mut faults = storm::choose_faults(&mut world.random);
     faults.retain(|&fault| fault != Fault::Damage);
+    let motion = has_moving_hosts(seed).then(|| mobility::set_in_motion(world));
     let has_ended = |world: &World| world.hosts.iter().any(|host| host.outcome.is_some());
     for _ in 0..world.random.random_range(0..25) {
         match faults.choose(&mut world.random).filter(|_| world.random.random_bool(0.5)) {
@@ -151,6 +158,7 @@ fn syncs(seed: u64) -> Meter {
         }
         storm::pause(world);
     }
+    drop(motion);
     storm::calm(world);
     world.rewire(|network, random| network.heal(random));
     if !has_ended(world) {

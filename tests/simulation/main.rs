@@ -7,6 +7,8 @@ mod efficiency;
 mod forwarding;
 mod fuzz;
 mod histories;
+mod meshes;
+mod mobility;
 mod mutation;
 mod packing;
 mod privacy;

@@ -64,6 +64,18 @@ pub fn cluster(seed: u64) -> World {
     if random.random_ratio(1, 4) {
         world.hosts.iter_mut().for_each(|host| host.can_pack = random.random_ratio(2, 3));
     }
+    if random.random_ratio(1, 4) {
+        let has_two_radios =
+            world.hosts.iter().map(|host| host.can_pack && random.random()).collect();
+        world.rewire(|network, _| network.has_two_radios = has_two_radios);
+    }
+    if random.random_ratio(1, 4) {
+        let patterns: [&[&str]; 4] = [&[], &["a", "c.txt"], &["/dealt/1", "lib/", "d"], &["*"]];
+        world
+            .hosts
+            .iter_mut()
+            .for_each(|host| host.first = patterns.choose(random).unwrap().to_vec());
+    }
     world
 }
 

@@ -4,6 +4,7 @@
 pub(super) mod tests;
 
 use std::collections::BTreeSet;
+use std::net::SocketAddr;
 
 use indicatif::DecimalBytes;
 use potluck_protocol::membership::Rejection;
@@ -11,6 +12,7 @@ use potluck_protocol::wire::{Card, Member, Transport};
 use serde::{Deserialize, Serialize};
 
 use crate::engine::NetworkState;
+use crate::group::Batman;
 use crate::net::peers::NamedPeer;
 
 const NAMES_SHOWN: usize = 5;
@@ -35,10 +37,11 @@ pub enum Kind {
     SmallBuffer,
     NoSaving,
     Outdated,
+    Batman,
 }
 
 impl Kind {
-    pub const ALL: [Self; 9] = [
+    pub const ALL: [Self; 10] = [
         Self::WrongSecret,
         Self::WrongVersion,
         Self::SilentPeer,
@@ -48,6 +51,7 @@ impl Kind {
         Self::SmallBuffer,
         Self::NoSaving,
         Self::Outdated,
+        Self::Batman,
     ];
 
     pub fn is_refusal(self) -> bool {
@@ -71,6 +75,7 @@ pub fn diagnose(network: &NetworkState) -> Vec<Diagnosis> {
         silent_peers(network),
         waiting(network),
         out_of_reach(network),
+        batman(network),
         slow_group(network),
         small_buffer(network),
         outdated(network),
@@ -114,13 +119,15 @@ fn silent_peers(network: &NetworkState) -> Option<Diagnosis> {
     let listen = network.me.control_address()?;
     let is_this_host = |peer: &NamedPeer| {
         let has_the_port = peer.addresses.iter().any(|address| address.port() == listen.port());
-        peer.addresses.contains(&listen)
+        peer.addresses.iter().any(|at| (at.ip(), at.port()) == (listen.ip(), listen.port()))
             || (listen.ip().is_unspecified() && peer.is_local && has_the_port)
     };
     let present: BTreeSet<_> = others(network).filter_map(Card::control_address).collect();
+    // Cards have no zones.
+    let unzoned = |at: &SocketAddr| SocketAddr::new(at.ip(), at.port());
     let has_answered = |peer: &NamedPeer| {
         (peer.addresses.iter())
-            .any(|at| present.contains(at) || network.rejections.contains_key(at))
+            .any(|at| present.contains(&unzoned(at)) || network.rejections.contains_key(at))
     };
     let silent = (named.iter())
         .filter(|peer| lookup_error(peer).is_none() && !is_this_host(peer) && !has_answered(peer));
@@ -132,7 +139,7 @@ fn silent_peers(network: &NetworkState) -> Option<Diagnosis> {
         })
         .unzip();
     // A host with several addresses, or behind NAT, is in the roster under only one.
-    let listed = named.iter().flat_map(|peer| &peer.addresses).copied().collect();
+    let listed = named.iter().flat_map(|peer| &peer.addresses).map(unzoned).collect();
     let has_unnamed = !present.is_subset(&listed);
     let unless = if has_unnamed { ", unless it is here under another address" } else { "" };
     about(Kind::SilentPeer, hosts, |_| {
@@ -206,6 +213,17 @@ fn out_of_reach(network: &NetworkState) -> Option<Diagnosis> {
              firewalls and switches pass multicast"
         )
     })
+}
+
+fn batman(network: &NetworkState) -> Option<Diagnosis> {
+    let Batman { name, radios } = network.batman.as_ref()?;
+    let flags: Vec<_> = radios.iter().map(|radio| format!("--interface {radio}")).collect();
+    let flags = if flags.is_empty() { "--interface".into() } else { flags.join(" ") };
+    let message = format!(
+        "{name} is a batman-adv interface, which turns each multicast into unicasts or a flood, \
+so the saving that is reported is false. Use the radios beneath it, with {flags}"
+    );
+    Some(Diagnosis { kind: Kind::Batman, hosts: Vec::new(), message })
 }
 
 fn slow_group(network: &NetworkState) -> Option<Diagnosis> {

@@ -44,6 +44,8 @@ pub fn cluster(hosts: u8) -> NetworkState {
         reports: Vec::new(),
         catalogue_serial: 0,
         has_previewed: false,
+        is_stranded: false,
+        batman: None,
         me: card(1),
         view,
         named_peers,
@@ -185,4 +187,13 @@ fn a_plan_that_saves_nothing_is_explained() {
     assert_says(&after(8, [9 * MB, 9 * MB, 63 * MB]), Kind::NoSaving, "plain multicast");
     let on_quic = NetworkState { group: None, ..after(8, [3 * MB, 15 * MB, 20 * MB]) };
     assert_says(&on_quic, Kind::NoSaving, "no group carrier");
+}
+
+#[test]
+fn on_batman_the_radios_beneath_are_named() {
+    let mut network = cluster(3);
+    network.batman =
+        Some(Batman { name: "bat0".into(), radios: vec!["wlan0".into(), "wlan1".into()] });
+    let [diagnosis] = &diagnose(&network)[..] else { panic!() };
+    assert!(diagnosis.message.ends_with("--interface wlan0 --interface wlan1"), "{diagnosis:?}");
 }

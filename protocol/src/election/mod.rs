@@ -21,6 +21,9 @@ use crate::{HostId, decode_address};
 
 const BEAT: Duration = Duration::from_secs(2);
 const LEASE: Duration = Duration::from_secs(7);
+/// A route that is this many beats behind another has a broken link. It is left before that link
+/// times out, so that no host below it is without a leader meanwhile.
+const STALE_BEATS: u64 = 2;
 /// How long a candidate leads others before it takes a term. Hosts started together settle on the
 /// lowest address within this time.
 const PROBATION: Duration = Duration::from_secs(1);
@@ -156,14 +159,16 @@ impl Election {
             None => self.lead(now),
         }
         self.moves = self.moves.wrapping_add((before != (self.leader(), self.parent())).into());
-        let mut sends = Vec::new();
+        let (mut sends, parent) = (Vec::new(), self.parent());
+        let is_in_mesh = parent.is_some() && !self.is_neighbour(self.leader());
         for (&host, neighbour) in &mut self.neighbours {
             let mut route = self.route.clone();
             // A neighbour that is no further from the same leader gets each beat from its own
-            // parent, so a new beat alone is no reason to send it this route.
+            // parent, so a new beat alone is no reason to send it this route. In a mesh it is, as that parent may be cut off.
             let is_as_near =
                 |theirs: &Route| theirs.leader == route.leader && theirs.depth <= route.depth;
-            let has_the_beat = neighbour.heard.as_ref().is_some_and(is_as_near);
+            let has_the_beat = neighbour.heard.as_ref().is_some_and(is_as_near)
+                && (!is_in_mesh || Some(host) == parent);
             if let Some(told) = neighbour.told.as_ref().filter(|_| has_the_beat) {
                 route.beat = told.beat;
             }
@@ -220,8 +225,10 @@ impl Election {
             return None;
         }
         let (_, Reverse((_, leader))) = best;
-        usable()
-            .filter(|(_, route)| route.leader == leader)
+        let to_leader = || usable().filter(|(_, route)| route.leader == leader);
+        let newest = to_leader().map(|(_, route)| route.beat).max()?;
+        to_leader()
+            .filter(|(_, route)| newest - route.beat < STALE_BEATS)
             .min_by_key(|&(host, route)| {
                 // A referral only turns newcomers away: it is no reason to leave a parent.
                 let is_a_move = Some(host) != self.parent();

@@ -95,13 +95,16 @@ fn a_silent_leader_loses_its_lease_even_where_routes_could_loop() {
 }
 
 #[test]
-fn an_idle_cluster_sends_each_beat_only_away_from_the_leader() {
-    // 2 and 3 are equally near to the leader, and so are 4 and 5.
+fn an_idle_cluster_sends_each_beat_only_away_from_the_leader_and_across_a_mesh() {
+    // 2 and 3 are equally near to the leader, and so are 4 and 5. Those have no link to it.
     let mut hosts = Hosts::linked(&[(1, 2), (1, 3), (2, 3), (2, 4), (3, 5), (4, 5)]);
     hosts.run(10);
     hosts.sent.clear();
     hosts.run(10 * BEAT.as_secs() as u32);
-    assert_eq!(hosts.sent, [(1, 2), (1, 3), (2, 4), (3, 5)].map(|link| (link, 10)).into());
+    assert_eq!(
+        hosts.sent,
+        [(1, 2), (1, 3), (2, 4), (3, 5), (4, 5), (5, 4)].map(|link| (link, 10)).into()
+    );
 }
 
 #[test]

@@ -46,6 +46,7 @@ pub struct ValidatedAssignment {
     pub(super) generations: Vec<Generation>,
     pub(super) sends: Vec<Send>,
     pub(super) packs: Packs,
+    pub(crate) is_express: bool,
 }
 
 impl ValidatedAssignment {
@@ -98,6 +99,7 @@ impl ValidatedAssignment {
             generations,
             sends,
             packs,
+            is_express: false,
         })
     }
 

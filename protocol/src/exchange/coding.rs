@@ -8,12 +8,14 @@ use prost::Message;
 
 use super::assignment::{ValidatedAssignment, check_header};
 use super::generation::Generation;
-use super::{ChunkSource, Lane, Outgoing, RoundError};
+use super::partials::Partials;
+use super::remnant::Remnant;
+use super::{ChunkSource, Egress, Interfaces, Lane, Outgoing, RoundError};
 use crate::bitmap;
 use crate::folder::FolderRequest;
-use crate::wire::{Malformed, RowHeader, require};
+use crate::wire::{RowHeader, require};
 
-/// What is left to send in one lane, as indices into the assignment's sends.
+/// What is left to send by one egress, as indices into the assignment's sends.
 #[derive(Default)]
 struct Queue {
     /// The others wait in their generations, for rows that they could be formed from.
@@ -23,35 +25,33 @@ struct Queue {
     relayed: usize,
 }
 
-/// A wanted chunk whose packets are still arriving.
-struct Partial {
-    bytes: Vec<u8>,
-    lacking: usize,
-}
-
 pub(super) struct Coding {
     assignment: ValidatedAssignment,
     generations: BTreeMap<u32, Generation>,
     unsolved: usize,
-    partials: BTreeMap<usize, Partial>,
-    lanes: BTreeMap<Lane, Queue>,
+    partials: Partials,
+    /// As they were when the round began.
+    interfaces: Interfaces,
+    queues: BTreeMap<Egress, Queue>,
     scratch: Vec<u8>,
     buffers: Buffers,
 }
 
 impl Coding {
-    pub fn new(mut assignment: ValidatedAssignment) -> Self {
+    pub fn new(mut assignment: ValidatedAssignment, interfaces: Interfaces) -> Self {
         let mut generations: BTreeMap<u32, Generation> =
             assignment.generations.drain(..).map(|g| (g.id, Generation::new(g.unknowns))).collect();
-        let mut lanes: BTreeMap<Lane, Queue> = BTreeMap::new();
+        let mut queues: BTreeMap<Egress, Queue> = BTreeMap::new();
         for (index, send) in assignment.sends.iter().enumerate() {
-            let by_group = (!send.by_group.is_empty()).then_some(Lane::Group);
-            for lane in send.direct.iter().copied().map(Lane::Direct).chain(by_group) {
-                let queue = lanes.entry(lane).or_default();
+            let by_group: BTreeSet<_> =
+                send.by_group.iter().map(|&host| interfaces.towards(host)).collect();
+            for egress in send.direct.iter().map(|&host| Lane::Direct(host).into()).chain(by_group)
+            {
+                let queue = queues.entry(egress).or_default();
                 queue.unsent += 1;
                 match generations.get_mut(&send.header.generation) {
                     Some(generation) if generation.is_relayed_by(&send.header) => {
-                        generation.add_relay(lane, index)
+                        generation.add_relay(egress, index)
                     }
                     _ => _ = queue.ready.insert(index),
                 }
@@ -59,31 +59,41 @@ impl Coding {
         }
         let scratch = vec![0; assignment.layout.packet_bytes()];
         let (unsolved, (partials, buffers)) = (generations.len(), Default::default());
-        Self { assignment, generations, unsolved, partials, lanes, scratch, buffers }
+        Self { assignment, generations, unsolved, partials, interfaces, queues, scratch, buffers }
     }
 
     pub fn is_decoded(&self) -> bool {
         self.unsolved == 0
     }
 
-    pub fn lanes(&self) -> impl Iterator<Item = Lane> {
-        self.lanes.iter().filter(|(_, queue)| queue.unsent > 0).map(|(&lane, _)| lane)
+    pub fn is_express(&self) -> bool {
+        self.assignment.is_express
+    }
+
+    /// What is worth keeping if the round ends here.
+    pub fn into_remnant(self) -> Option<Remnant> {
+        let unsolved = self.generations.into_values().filter(|generation| !generation.is_solved());
+        Remnant::new(self.assignment, unsolved.map(Generation::into_parts), self.partials)
+    }
+
+    pub fn egresses(&self) -> impl Iterator<Item = Egress> {
+        self.queues.iter().filter(|(_, queue)| queue.unsent > 0).map(|(&egress, _)| egress)
     }
 
     /// The lanes with rows that could go now, and about how many bytes of those are passed on.
     pub fn backlogs(&self) -> impl Iterator<Item = (Lane, u64)> {
         let packet_bytes = self.assignment.layout.packet_bytes() as u64;
-        let waiting = self.lanes.iter().filter(|(_, queue)| !queue.ready.is_empty());
-        waiting.map(move |(&lane, queue)| (lane, queue.relayed as u64 * packet_bytes))
+        let waiting = self.queues.iter().filter(|(_, queue)| !queue.ready.is_empty());
+        waiting.map(move |(egress, queue)| (egress.lane, queue.relayed as u64 * packet_bytes))
     }
 
-    /// The first row in `lane` that this host can form.
+    /// The first row for `egress` that this host can form.
     pub fn next_row(
         &mut self,
-        lane: Lane,
+        egress: Egress,
         source: &mut impl ChunkSource,
     ) -> Result<Option<Outgoing>, RoundError> {
-        let Some(queue) = self.lanes.get_mut(&lane) else { return Ok(None) };
+        let Some(queue) = self.queues.get_mut(&egress) else { return Ok(None) };
         let (send, mut row, start, is_blank) = loop {
             let Some(index) = queue.ready.pop_first() else { return Ok(None) };
             let send = &self.assignment.sends[index];
@@ -92,7 +102,7 @@ impl Coding {
             let generation = generation.filter(|generation| generation.is_relayed_by(&send.header));
             queue.relayed -= usize::from(generation.is_some());
             let relayed = match generation
-                .map(|g| g.recode((lane, index), &send.header, len, &mut self.buffers))
+                .map(|g| g.recode((egress, index), &send.header, len, &mut self.buffers))
             {
                 Some(None) => continue,
                 relayed => relayed.flatten(),
@@ -111,8 +121,13 @@ impl Coding {
             Some(packet) => _ = known.read(packet, &mut row[start..], source)?,
             None => known.add(&send.header, &mut row[start..], &mut self.scratch, source)?,
         }
-        let to = match lane {
-            Lane::Group => send.by_group.clone(),
+        let to = match egress.lane {
+            Lane::Group => send
+                .by_group
+                .iter()
+                .copied()
+                .filter(|&host| self.interfaces.towards(host) == egress)
+                .collect(),
             Lane::Direct(host) => vec![host],
         };
         Ok(Some(Outgoing { to, row: row.into() }))
@@ -137,22 +152,22 @@ impl Coding {
         match plain_packet(header).filter(|&packet| generation.unknowns() == [packet]) {
             Some(packet) => {
                 generation.solve_plainly(payload.clone(), &mut self.buffers);
-                wake_relays(generation, &mut self.lanes);
-                self.place(packet, &payload, &mut chunks)?;
+                wake_relays(generation, &mut self.queues);
+                self.partials.place(&self.assignment, packet, &payload, &mut chunks)?;
             }
             None => {
                 let mut payload = self.buffers.copy_of(&payload);
                 let known = Known { assignment: &self.assignment, unknowns: generation.unknowns() };
                 known.add(header, &mut payload, &mut self.scratch, source)?;
                 if generation.insert(header, payload) {
-                    wake_relays(generation, &mut self.lanes);
+                    wake_relays(generation, &mut self.queues);
                 }
                 let Some(packets) = generation.solve(&mut self.buffers) else {
                     return Ok(Vec::new());
                 };
                 let numbers = generation.unknowns().to_vec();
                 for (number, packet) in numbers.into_iter().zip(&packets) {
-                    self.place(number, packet, &mut chunks)?;
+                    self.partials.place(&self.assignment, number, packet, &mut chunks)?;
                 }
                 self.buffers.recycle(packets);
             }
@@ -178,44 +193,6 @@ impl Coding {
         }
         Ok(requests)
     }
-
-    fn place(
-        &mut self,
-        number: u32,
-        packet: &[u8],
-        chunks: &mut Vec<(usize, Vec<u8>)>,
-    ) -> Result<(), Malformed> {
-        let is_wanted = |chunk| bitmap::contains(&self.assignment.wanted, chunk);
-        for extent in
-            self.assignment.layout.extents(number).filter(|extent| is_wanted(extent.chunk))
-        {
-            let chunk = self.assignment.offered[extent.chunk];
-            let len = chunk.len as usize;
-            let partial = (self.partials.entry(extent.chunk))
-                .or_insert_with(|| Partial { bytes: Vec::with_capacity(len), lacking: len });
-            let bytes = packet.get(extent.in_packet).filter(|bytes| bytes.len() <= partial.lacking);
-            let bytes = bytes.ok_or_else(|| Malformed("a packet does not fit its chunk".into()))?;
-            partial.put(extent.chunk_offset as usize, bytes);
-            if partial.lacking == 0 {
-                chunks.extend(self.partials.remove(&extent.chunk).map(|p| (extent.chunk, p.bytes)));
-            }
-        }
-        Ok(())
-    }
-}
-
-impl Partial {
-    /// Packets mostly come in order, and then no byte is written twice.
-    fn put(&mut self, offset: usize, bytes: &[u8]) {
-        if offset < self.bytes.len() {
-            self.bytes.resize(self.bytes.len().max(offset + bytes.len()), 0);
-            self.bytes[offset..][..bytes.len()].copy_from_slice(bytes);
-        } else {
-            self.bytes.resize(offset, 0);
-            self.bytes.extend_from_slice(bytes);
-        }
-        self.lacking -= bytes.len();
-    }
 }
 
 /// The packet that a row carries as it is.
@@ -223,9 +200,9 @@ fn plain_packet(header: &RowHeader) -> Option<u32> {
     header.packets.first().copied().filter(|_| header.coefficients[..] == [1])
 }
 
-fn wake_relays(generation: &mut Generation, lanes: &mut BTreeMap<Lane, Queue>) {
-    for (lane, send) in generation.take_waiting() {
-        let queue = lanes.entry(lane).or_default();
+fn wake_relays(generation: &mut Generation, queues: &mut BTreeMap<Egress, Queue>) {
+    for (egress, send) in generation.take_waiting() {
+        let queue = queues.entry(egress).or_default();
         queue.relayed += usize::from(queue.ready.insert(send));
     }
 }

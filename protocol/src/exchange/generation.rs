@@ -3,11 +3,11 @@
 use bytes::Bytes;
 use potluck_codec::{Buffers, Solver, mul_add};
 
-use super::Lane;
+use super::Egress;
 use crate::wire::RowHeader;
 
-/// A lane, and an index into the assignment's sends.
-type Relay = (Lane, usize);
+/// An egress, and an index into the assignment's sends.
+type Relay = (Egress, usize);
 
 enum Received {
     Nothing,
@@ -46,13 +46,21 @@ impl Generation {
         self.is_solved
     }
 
+    /// The unknowns, and the rows that were heard of them if there are any.
+    pub fn into_parts(self) -> (Vec<u32>, Option<Solver>) {
+        match self.received {
+            Received::Rows(solver) => (self.unknowns, Some(solver)),
+            _ => (self.unknowns, None),
+        }
+    }
+
     pub fn is_relayed_by(&self, header: &RowHeader) -> bool {
         header.packets.iter().any(|packet| self.unknowns.binary_search(packet).is_ok())
     }
 
-    pub fn add_relay(&mut self, lane: Lane, send: usize) {
+    pub fn add_relay(&mut self, egress: Egress, send: usize) {
         self.relays += 1;
-        self.waiting.push((lane, send));
+        self.waiting.push((egress, send));
     }
 
     /// The relays to try again, now that more is known.

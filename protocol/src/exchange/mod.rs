@@ -7,6 +7,8 @@ mod assignment;
 mod coding;
 mod generation;
 mod packs;
+mod partials;
+mod remnant;
 
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 
@@ -16,6 +18,7 @@ use prost::Message;
 pub use self::assignment::ValidatedAssignment;
 use self::coding::Coding;
 pub(crate) use self::packs::Packs;
+use self::remnant::Remnants;
 use crate::folder::FolderRequest;
 use crate::limits::{MAX_BACKLOGS, MAX_DECODED_BYTES, MAX_ROW_BYTES};
 use crate::wire::{ChunkKey, Malformed, RowHeader, require};
@@ -57,6 +60,49 @@ pub enum Lane {
     Direct(HostId),
 }
 
+/// A lane, and for the group the interface by which it leaves. Each has a rate of its own.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub struct Egress {
+    /// The carrier.
+    pub lane: Lane,
+    /// As numbered in [`Interfaces`]. Zero for QUIC.
+    pub interface: u32,
+}
+
+impl Egress {
+    /// The group on one interface.
+    pub fn group(interface: u32) -> Self {
+        Self { lane: Lane::Group, interface }
+    }
+}
+
+impl From<Lane> for Egress {
+    fn from(lane: Lane) -> Self {
+        Self { lane, interface: 0 }
+    }
+}
+
+/// The number of the interface on which the group serves each host. It is zero for any other.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Interfaces(pub(crate) BTreeMap<HostId, u32>);
+
+impl FromIterator<(HostId, u32)> for Interfaces {
+    fn from_iter<I: IntoIterator<Item = (HostId, u32)>>(hosts: I) -> Self {
+        Self(hosts.into_iter().collect())
+    }
+}
+
+impl Interfaces {
+    fn towards(&self, host: HostId) -> Egress {
+        Egress::group(self.0.get(&host).copied().unwrap_or(0))
+    }
+}
+
+/// Chunks that need not be asked for again, since they will follow from rows that were kept.
+#[derive(Clone, Debug)]
+pub struct Promised(pub(crate) BTreeSet<ChunkKey>);
+
 /// A row ready for its carrier.
 #[derive(Debug)]
 pub struct Outgoing {
@@ -95,8 +141,13 @@ enum RoundError {
 pub struct Exchange {
     /// For each round that has no assignment yet, the rows received and their bytes.
     early: BTreeMap<u64, (Vec<(RowHeader, Bytes)>, u64)>,
-    /// Oldest first, which is the order to send in.
+    /// In the order to send in: express rounds, the newest first, and then the others by age.
     rounds: Vec<(u64, Coding)>,
+    interfaces: Interfaces,
+    remnants: Remnants,
+    /// A round was cut short, and what its rows determine has yet to be worked out.
+    has_new_remnant: bool,
+    promised: Option<Promised>,
     rows_handled: u64,
     received_bytes: u64,
     sent_bytes: u64,
@@ -111,19 +162,36 @@ impl Exchange {
             Job::Start(assignment) => {
                 let round = assignment.round;
                 let Some((early, _)) = self.early.remove(&round) else { return };
-                self.rounds.push((round, Coding::new(*assignment)));
+                let place = if assignment.is_express { 0 } else { self.rounds.len() };
+                self.rounds
+                    .insert(place, (round, Coding::new(*assignment, self.interfaces.clone())));
                 for (header, payload) in early {
                     self.receive(header, payload, source);
                 }
             }
             Job::End { round } => {
                 self.early.remove(&round);
-                self.rounds.retain(|(id, _)| *id != round);
+                let ended = self.rounds.extract_if(.., |(id, _)| *id == round).next();
+                if let Some(remnant) = ended.and_then(|(_, coding)| coding.into_remnant()) {
+                    self.remnants.add(remnant);
+                    (self.promised, self.has_new_remnant) =
+                        (Some(Promised(self.remnants.promised())), true);
+                }
                 if self.is_idle() {
                     source.release();
                 }
             }
         }
+    }
+
+    /// For the rounds that start from now on. Use [`egresses`](Self::egresses) afterwards.
+    pub fn set_interfaces(&mut self, interfaces: Interfaces) {
+        self.interfaces = interfaces;
+    }
+
+    /// For `Input::Promised`. Pass it on before polling for output, which can take a while.
+    pub fn take_promised(&mut self) -> Option<Promised> {
+        self.promised.take()
     }
 
     /// Takes in a row from either carrier. Duplicates and rows for others are dropped.
@@ -155,15 +223,36 @@ impl Exchange {
 
     /// The lanes that have rows left to send.
     pub fn lanes(&self) -> BTreeSet<Lane> {
-        self.rounds.iter().flat_map(|(_, coding)| coding.lanes()).collect()
+        self.egresses().into_iter().map(|egress| egress.lane).collect()
+    }
+
+    /// The same, with the group's interfaces apart.
+    pub fn egresses(&self) -> BTreeSet<Egress> {
+        self.rounds.iter().flat_map(|(_, coding)| coding.egresses()).collect()
     }
 
     /// Encodes the next row of `lane`. A relay may have none until more rows arrive.
     pub fn next_row(&mut self, lane: Lane, source: &mut impl ChunkSource) -> Option<Outgoing> {
+        [true, false]
+            .into_iter()
+            .find_map(|is_express| self.next_row_for(lane.into(), is_express, source))
+    }
+
+    /// As [`next_row`](Self::next_row), of either the express rounds or the others.
+    pub fn next_row_for(
+        &mut self,
+        egress: Egress,
+        is_express: bool,
+        source: &mut impl ChunkSource,
+    ) -> Option<Outgoing> {
         let mut place = 0;
         while let Some((round, coding)) = self.rounds.get_mut(place) {
+            if coding.is_express() != is_express {
+                place += 1;
+                continue;
+            }
             let round = *round;
-            match coding.next_row(lane, source) {
+            match coding.next_row(egress, source) {
                 Ok(Some(outgoing)) => {
                     self.rows_handled += 1;
                     self.sent_bytes += outgoing.row.len() as u64;
@@ -178,6 +267,11 @@ impl Exchange {
 
     /// The next thing to pass on.
     pub fn poll_output(&mut self) -> Option<Output> {
+        if std::mem::take(&mut self.has_new_remnant) {
+            let mut requests = Vec::new();
+            self.remnants.resolve(&mut requests);
+            self.outputs.extend(requests.into_iter().map(Output::Folder));
+        }
         self.outputs.pop_front()
     }
 
@@ -210,7 +304,11 @@ impl Exchange {
         self.rows_handled += 1;
         self.received_bytes += payload.len() as u64;
         match coding.receive(&header, payload, source) {
-            Ok(requests) => {
+            Ok(mut requests) => {
+                self.remnants.resolve(&mut requests);
+                if coding.is_decoded() {
+                    self.remnants.note_whole_round();
+                }
                 let end = coding.is_decoded().then_some(FolderRequest::Conclude { round });
                 self.outputs.extend(requests.into_iter().chain(end).map(Output::Folder));
             }

@@ -61,6 +61,11 @@ impl Packs {
         Ok(packs)
     }
 
+    /// Frees all but the knowledge of which indices are packs.
+    pub(super) fn clear(&mut self) {
+        *self = Self { first: self.first, ..Self::default() };
+    }
+
     pub(super) fn is_pack(&self, index: usize) -> bool {
         self.first.is_some_and(|first| index >= first)
     }

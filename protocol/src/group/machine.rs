@@ -30,7 +30,7 @@ pub struct Group {
     pub(super) started: Instant,
     pub(super) sealer: Sealer,
     pub(super) peers: BTreeMap<Alias, Peer>,
-    members: BTreeSet<HostId>,
+    pub(super) members: BTreeSet<HostId>,
     pub(super) reach: Vec<HostId>,
     /// Introductions sent in search of hosts not yet heard, and when the next is due.
     pub(super) discovery: Option<(u32, Instant)>,
@@ -81,7 +81,7 @@ impl Group {
     /// Carries out a command.
     pub fn handle_command(&mut self, now: Instant, command: Command) {
         match command {
-            Command::Send { to, message } => self.enqueue(now, to, message),
+            Command::Send { to, message } => self.enqueue(now, to, message, false),
             Command::Members(hosts) => self.set_members(now, hosts.into_iter().collect()),
             Command::Abandon => {
                 self.outbound.abandon(&mut self.events);
@@ -95,6 +95,11 @@ impl Group {
                 (self.members, self.events, self.stats) = (old.members, old.events, old.stats);
             }
         }
+    }
+
+    /// As [`Command::Send`], but ahead of the messages that were queued by that.
+    pub fn send_express(&mut self, now: Instant, to: Vec<HostId>, message: Bytes) {
+        self.enqueue(now, to, message, true);
     }
 
     /// The next event. Drain them after every other call.
@@ -135,7 +140,7 @@ impl Group {
         }
     }
 
-    fn enqueue(&mut self, now: Instant, mut to: Vec<HostId>, message: Bytes) {
+    fn enqueue(&mut self, now: Instant, mut to: Vec<HostId>, message: Bytes, is_express: bool) {
         to.sort_unstable();
         to.dedup();
         let accepted = self.outbound.accepts(&message);
@@ -147,7 +152,7 @@ impl Group {
         if to.is_empty() {
             self.events.push_back(Event::Drained { bytes: message.len() });
         } else {
-            self.outbound.push(to, message);
+            self.outbound.push(to, message, is_express);
             self.review_soon(now);
         }
     }
@@ -184,9 +189,11 @@ impl Group {
         self.review_obstruction(now, elapsed);
         let (gap, feedback_timeout) = (self.report_timer.gap(), self.feedback_timeout());
         let mut next = now + if self.outbound.is_idle() { BEACON_INTERVAL } else { 2 * gap };
+        let is_patient = self.config.patient || self.is_in_mesh();
         for peer in self.peers.values_mut() {
             let is_awaited = self.outbound.awaits(peer.host);
-            if peer.is_silent(now, if is_awaited && self.config.patient { 3 } else { 1 }) {
+            if peer.is_silent(now, if is_awaited && is_patient { 3 } else { 1 }) {
+                tracing::debug!(host = %peer.host, "a host has fallen silent in the group");
                 peer.lose(true);
             }
             peer.excluded_until.take_if(|until| *until <= now);
@@ -288,7 +295,7 @@ impl Group {
         self.outbound.can_send()
             // With no receiver awaited, the unconfirmed work was abandoned, and does not count.
             && (self.congestion_room() > 0.0 || self.outbound.receivers() == 0)
-            && !self.awaited_peers().any(|peer| self.is_window_full(peer))
+            && !self.awaited_peers().any(|peer| peer.is_overdue || self.is_window_full(peer))
     }
 
     fn is_window_full(&self, peer: &Peer) -> bool {

@@ -37,6 +37,7 @@ mod block;
 mod fields;
 mod inbound;
 mod machine;
+mod outage;
 mod outbound;
 mod pacer;
 mod path;

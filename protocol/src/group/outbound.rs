@@ -27,6 +27,7 @@ const MAX_SHARDS: usize = 60_000;
 struct Message {
     to: Vec<HostId>,
     bytes: Bytes,
+    is_express: bool,
 }
 
 /// A receiver that has not confirmed a block.
@@ -109,9 +110,18 @@ impl Outbound {
             && self.queued_cost < MAX_QUEUED_BYTES
     }
 
-    pub fn push(&mut self, to: Vec<HostId>, bytes: Bytes) {
+    pub fn push(&mut self, to: Vec<HostId>, bytes: Bytes, is_express: bool) {
         self.queued_cost += bytes.len() + MESSAGE_COST;
-        self.queue.push_back(Message { to, bytes });
+        let place = self.queue.partition_point(|queued| queued.is_express || !is_express);
+        self.queue.insert(place, Message { to, bytes, is_express });
+    }
+
+    /// Keeps a time in which `host` could get no repairs from counting as deafness.
+    pub fn excuse(&mut self, now: Instant, host: HostId) {
+        for block in &mut self.blocks {
+            let shards = block.counters.len();
+            block.waiters.entry(host).and_modify(|waiter| waiter.progress = (shards, now));
+        }
     }
 
     /// Packs queued messages into a block of about `pieces`, unless shards are still to be sent.

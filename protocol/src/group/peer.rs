@@ -15,6 +15,8 @@ use crate::backoff::Backoff;
 /// keeps our own stalls from counting against it.
 const LOST_AFTER_QUESTIONS: u32 = 24;
 const QUESTION_INTERVAL: Duration = Duration::from_millis(125);
+/// In a mesh, a host that ignored this many was cut off, and not merely late.
+const CUT_OFF_AFTER_QUESTIONS: u32 = 3;
 /// How often a handshake that failed is tried again.
 const HANDSHAKE_RETRY: Duration = Duration::from_secs(20);
 /// How long a slow receiver is left out.
@@ -43,6 +45,12 @@ pub struct Peer {
     /// A datagram as large as both hosts allow has passed between them.
     pub fits: bool,
     pub heard_at: Instant,
+    /// The time, and our count of bytes, at the first shards that were sent since it was heard.
+    pub unheard_since: Option<(Instant, u64)>,
+    /// It has missed its reports, so no shards are sent until it is heard again.
+    pub is_overdue: bool,
+    /// Its link was broken, so the loss in its next entry says nothing of congestion.
+    pub was_cut_off: bool,
     /// When it last answered, or we began to wait for it.
     pub answered_at: Instant,
     asked_at: Instant,
@@ -74,6 +82,9 @@ impl Peer {
             is_live: false,
             fits: false,
             heard_at: now,
+            unheard_since: None,
+            is_overdue: false,
+            was_cut_off: false,
             answered_at: now,
             asked_at: now,
             unanswered: 0,
@@ -97,6 +108,11 @@ impl Peer {
 
     pub fn is_in_reach(&self, our_datagram: usize) -> bool {
         self.link == Link::Up && self.max_datagram >= our_datagram && self.excluded_until.is_none()
+    }
+
+    pub fn note_datagram(&mut self, now: Instant, is_in_mesh: bool) {
+        self.was_cut_off |= is_in_mesh && self.unanswered >= CUT_OFF_AFTER_QUESTIONS;
+        (self.heard_at, self.unheard_since, self.is_overdue) = (now, None, false);
     }
 
     pub fn greet(&mut self, now: Instant) {
@@ -172,6 +188,7 @@ impl Peer {
 
     /// Leaves it out of reach for a while, as too slow.
     pub fn exclude(&mut self, now: Instant) {
+        tracing::debug!(host = %self.host, "leaving a slow receiver out of the group");
         self.excluded_until = Some(now + EXCLUSION.delay(self.exclusions));
         self.exclusions += 1;
         (self.straggler, self.obstruction) = (Straggler::default(), 0.0);

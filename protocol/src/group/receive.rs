@@ -48,10 +48,11 @@ impl Group {
         if header.kind == Kind::Shard {
             self.rate.count_received(arrived, len + self.config.header_bytes);
         }
+        let is_in_mesh = self.is_in_mesh();
         let peer = self.peers.get_mut(&alias)?;
         let arrived = arrived.saturating_duration_since(self.started).as_micros() as u32;
         let is_newest = peer.inbound.count(header.counter, arrived);
-        peer.heard_at = now;
+        peer.note_datagram(now, is_in_mesh);
         peer.fits |= len >= peer.max_datagram.min(self.config.max_datagram);
         if peer.is_lost() {
             peer.greet(now);
@@ -201,8 +202,14 @@ impl Group {
     fn handle_feedback(&mut self, now: Instant, alias: Alias, entry: &Entry) -> Option<bool> {
         let (senders, receivers) = (self.senders(), self.outbound.receivers());
         let load = Load { senders, receivers, may_grow: self.pacer.is_rate_limited };
+        let is_held = self.is_held();
         let peer = self.peers.get_mut(&alias)?;
-        let sample = peer.path.measure(now, entry, &self.log);
+        let mut sample = peer.path.measure(now, entry, &self.log);
+        let was_cut_off = std::mem::take(&mut peer.was_cut_off);
+        sample.take_if(|_| was_cut_off);
+        if was_cut_off || is_held {
+            self.outbound.excuse(now, peer.host);
+        }
         self.rate.confirm(peer.path.passed_work());
         sample.inspect(|sample| self.report_timer.note_delay(sample.delay));
         if !self.outbound.awaits(peer.host) {

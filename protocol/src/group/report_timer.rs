@@ -11,6 +11,8 @@ use crate::backoff::Backoff;
 
 /// The longest time between reports.
 pub const BEACON_INTERVAL: Duration = Duration::from_secs(4);
+/// The same for a host that hears nobody. A contact with a passing host may last only seconds.
+const LONE_BEACON_INTERVAL: Duration = Duration::from_secs(1);
 /// How often a host that does not answer a greeting is tried at full pace, and in all.
 pub const QUESTIONS_BEFORE_BACKOFF: u32 = 12;
 pub const MAX_QUESTIONS: u32 = 26;
@@ -130,14 +132,15 @@ impl ReportTimer {
     }
 
     pub fn note_report(&mut self, now: Instant) {
-        self.urgent_at = now + BEACON_INTERVAL - self.jitter(BEACON_INTERVAL / 16);
+        let beacon = if self.hosts > 1 { BEACON_INTERVAL } else { LONE_BEACON_INTERVAL };
+        self.urgent_at = now + beacon - self.jitter(beacon / 16);
         let had_feedback = self.feedback_at.take().is_some();
         self.reports_since_pause = self.reports_since_pause.saturating_add(had_feedback.into());
         (self.sent_at, self.traffic) = (now, 0);
     }
 
     /// The traffic against which one report from every host stays within `TRAFFIC_PER_REPORT`.
-    fn affordable_traffic(&self) -> usize {
+    pub fn affordable_traffic(&self) -> usize {
         let report = 82 + (ENTRY_BYTES + 2) * self.other_senders.max(1);
         report * self.hosts * TRAFFIC_PER_REPORT
     }

@@ -32,6 +32,9 @@ impl Group {
         if now < self.pacer.next_at || !self.may_send_shards() {
             return None;
         }
+        if self.hold_for_overdue(now) {
+            return None;
+        }
         self.write_shards(now, out)?;
         Some(Transmit { segment_size: self.config.max_datagram.min(out.len()) })
     }
@@ -96,7 +99,9 @@ impl Group {
         let mut room = size.min(MAX_REPORT_BYTES) - REPORT_OVERHEAD;
         let first = self.report_resumes_at.take();
         let discovery = self.discovery.filter(|&(_, due)| due <= now);
-        let mut introduces = discovery.is_some() || now >= self.introduced_at + 3 * BEACON_INTERVAL;
+        let mut introduces = discovery.is_some()
+            || self.report_timer.hosts == 1
+            || now >= self.introduced_at + BEACON_INTERVAL * 3 / 4;
         let mut pads = discovery.is_some_and(|(attempts, _)| attempts == 0);
         let mut entries = Vec::new();
         if first.is_none() {
@@ -116,7 +121,7 @@ impl Group {
             peer.note_entry_sent(now);
             entries.push(entry);
         }
-        let is_backlogged = self.pacer.is_backlogged && self.outbound.can_send();
+        let is_backlogged = self.pacer.is_backlogged && self.outbound.can_send() && !self.is_held();
         let summary = Summary {
             floor: self.outbound.floor(),
             window: self.report_timer.window() as u64,

@@ -3,24 +3,50 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
+use bytes::Bytes;
+
 use super::{Action, Node, Outcome};
 use crate::HostId;
+use crate::attachment::Attachment;
+use crate::limits::MAX_ADVERT_BYTES;
 use crate::wire::{Bulletin, Member, frame};
 
 /// How long a host that is ending waits for the hosts of its subtree to confirm the verdict.
 const CONFIRMATION_TIMEOUT: Duration = Duration::from_secs(2);
+/// The same where the leader ends too. A host that is cut off can time out, and find a neighbour.
+const CLOSING_TIMEOUT: Duration = Duration::from_secs(15);
 
 pub(super) struct Ending {
     outcome: Outcome,
     pub serial: u64,
-    pub deadline: Instant,
+    began: Instant,
+    timeout: Duration,
+    /// On the leader: the hosts that have yet to confirm, even if they have dropped out of the tree.
+    unconfirmed: BTreeSet<HostId>,
     /// Neighbours that have the verdict, or were sent it. `None` if there is no verdict.
     informed: Option<BTreeSet<HostId>>,
 }
 
 impl Ending {
-    pub fn refused(now: Instant) -> Self {
-        Self { outcome: Outcome::ClusterFull, serial: 0, deadline: now, informed: None }
+    pub fn at_once(now: Instant, outcome: Outcome) -> Self {
+        Self {
+            outcome,
+            serial: 0,
+            began: now,
+            timeout: Duration::ZERO,
+            unconfirmed: BTreeSet::new(),
+            informed: None,
+        }
+    }
+
+    /// What was sent on a link that went down may be lost.
+    pub fn forget_informed(&mut self, host: HostId) {
+        self.informed.iter_mut().for_each(|informed| _ = informed.remove(&host));
+    }
+
+    pub fn deadline(&self, now: Instant) -> Instant {
+        let is_early = now < self.began + CONFIRMATION_TIMEOUT;
+        self.began + if is_early { self.timeout.min(CONFIRMATION_TIMEOUT) } else { self.timeout }
     }
 }
 
@@ -44,13 +70,15 @@ impl Node {
             [] => Outcome::Identical,
             names => Outcome::Incomplete(names.to_vec()),
         };
-        let (serial, deadline) = (verdict.serial, self.now + CONFIRMATION_TIMEOUT);
+        let (serial, began, timeout) = (verdict.serial, self.now, CONFIRMATION_TIMEOUT);
+        let unconfirmed =
+            self.tree.members().keys().copied().filter(|_| bulletin.leader == self.me.0).collect();
         let informed = Some(from.into_iter().chain([HostId(bulletin.leader)]).collect());
         if self.leader_state.is_some() {
             // Hosts leave the tree as they end, but the view must still show who was incomplete.
             self.overview = self.tree.members().values().cloned().collect();
         }
-        self.ending = Some(Ending { outcome, serial, deadline, informed });
+        self.ending = Some(Ending { outcome, serial, began, timeout, unconfirmed, informed });
         if !bulletin.final_roster.is_empty() {
             self.tree
                 .set_roster(bulletin.final_roster.iter().map(|c| (c.host(), c.clone())).collect());
@@ -64,6 +92,17 @@ impl Node {
             bulletin.clone()
         });
         self.needs_step = true;
+    }
+
+    /// Takes the attachment of a bulletin that came after the verdict.
+    pub(super) fn heed_dismissal(&mut self, attachment: Bytes) {
+        let closing =
+            Attachment::parse(attachment.clone()).ok().and_then(|attachment| attachment.closing);
+        if closing.is_some_and(|closing| closing.is_dismissed)
+            && attachment.len() <= MAX_ADVERT_BYTES
+        {
+            self.tree.set_bulletin_attachment(attachment);
+        }
     }
 
     fn with_roster(&self, bulletin: &Bulletin) -> Bulletin {
@@ -81,7 +120,12 @@ impl Node {
         self.flush_tree();
         let Some(mut ending) = self.ending.take() else { return };
         let has_seen = |member: &Member| member.seen_verdict == ending.serial;
-        let is_overdue = self.now >= ending.deadline;
+        let mut attachment = self.bulletin_attachment();
+        let closing = attachment.closing.filter(|_| ending.informed.is_some());
+        if closing.is_some() {
+            ending.timeout = CLOSING_TIMEOUT;
+        }
+        let is_overdue = self.now >= ending.began + CONFIRMATION_TIMEOUT;
         if let Some(informed) = &mut ending.informed {
             let below = self.tree.members();
             informed.extend(self.election.children());
@@ -93,7 +137,24 @@ impl Node {
                 self.send(host, frame::Body::Bulletin(self.with_roster(self.tree.bulletin())));
             }
         }
-        if is_overdue || self.tree.members().values().all(has_seen) {
+        let below = self.tree.members();
+        ending.unconfirmed.retain(|host| !below.get(host).is_some_and(has_seen));
+        let has_parent =
+            self.election.parent().is_some_and(|parent| self.election.is_neighbour(parent));
+        let is_confirmed = below.values().all(has_seen);
+        let is_done = match closing {
+            Some(closing) if closing.lingers => {
+                closing.is_dismissed
+                    || (is_confirmed && !has_parent && ending.unconfirmed.is_empty())
+            }
+            _ => is_confirmed,
+        };
+        if is_done || self.now >= ending.began + ending.timeout {
+            if let Some(closing) = attachment.closing.as_mut().filter(|closing| closing.lingers) {
+                closing.is_dismissed = true;
+                self.tree.set_bulletin_attachment(attachment.to_bytes());
+                self.flush_tree();
+            }
             self.has_finished = true;
             self.act(Action::Finish(ending.outcome.clone()));
         }

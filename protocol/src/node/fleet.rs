@@ -132,7 +132,7 @@ impl Node {
         if !self.can_pack {
             return Profile::default();
         }
-        let FolderProfile { role, release, has_applied, has_disputes } = &self.fleet.profile;
+        let FolderProfile { role, release, has_applied, has_disputes, .. } = &self.fleet.profile;
         Profile {
             role: *role as u32,
             release: release.slice(..release.len().min(MAX_RELEASE_BYTES)),
@@ -142,6 +142,9 @@ impl Node {
             is_waiting: self.is_waiting(),
             is_dry_run: self.dry_run.is_some(),
             caught_up_at: self.caught_up_at(),
+            started_rounds: self.follower.started_rounds(),
+            interfaces: self.reporter.interfaces.clone(),
+            wants_first: self.dry_run.is_none() && self.follower.wants_first(),
         }
     }
 

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use prost::Message;
 
-use super::{Action, Ending, Event, Input, Node, Task};
+use super::{Action, Ending, Event, Input, Node, Outcome, Task};
 use crate::attachment::{Attachment, attach, detach};
 use crate::decode_limits::check_lists;
 use crate::folder::{FolderEvent, PackEvent};
@@ -41,10 +41,13 @@ impl Node {
                 self.follower.handle_assessed(round, compresses, base, &based);
             }
             Input::Folder(PackEvent::Profiled(profile)) => {
+                self.follower.set_first_rank(profile.first_rank);
                 self.fleet.note_profile(profile, self.folder.is_some())
             }
             Input::Packed(result) => self.follower.handle_pack_result(*result),
             Input::Paced(pace) => self.follower.handle_pace(pace.0),
+            Input::Interfaces(interfaces) => self.reporter.set_interfaces(&interfaces),
+            Input::Promised(chunks) => self.follower.promised = chunks.0,
         }
     }
 
@@ -70,6 +73,7 @@ impl Node {
             Event::LinkDown { host } => {
                 self.election.remove_neighbour(host);
                 self.catalogue.remove_peer(host);
+                self.ending.iter_mut().for_each(|ending| ending.forget_informed(host));
                 // Drop the frames queued for this host. On a new link it would take them for
                 // replies to requests that it never made, and disconnect.
                 self.tasks.retain(
@@ -148,7 +152,12 @@ impl Node {
                 self.reroute();
             }
             frame::Body::Branch(branch) => self.tree.handle_branch(from, branch)?,
-            frame::Body::Roster(_) | frame::Body::Bulletin(_) if self.ending.is_some() => {}
+            frame::Body::Roster(_) if self.ending.is_some() => {}
+            frame::Body::Bulletin(_) if self.ending.is_some() => {
+                if self.election.parent() == Some(from) {
+                    self.heed_dismissal(attachment);
+                }
+            }
             frame::Body::Roster(roster) => self.tree.handle_roster(from, roster)?,
             frame::Body::Bulletin(bulletin) => {
                 self.tree.handle_bulletin(from, &bulletin)?;
@@ -295,7 +304,7 @@ impl Node {
                 self.act(Action::Probe { serial: order.round, to, bytes, within });
             }
             Some(order::Body::Refusal(_)) => {
-                self.ending.get_or_insert(Ending::refused(self.now));
+                self.ending.get_or_insert(Ending::at_once(self.now, Outcome::ClusterFull));
             }
             None => {}
         }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 
 use crate::HostId;
-use crate::exchange::{Job, Pace};
+use crate::exchange::{Interfaces, Job, Pace, Promised};
 use crate::folder::{FolderEvent, FolderRequest, FolderSummary, PackEvent, PackRequest};
 use crate::pack::{PackJob, PackResult};
 use crate::schedule::{Schedule, Snapshot};
@@ -148,6 +148,9 @@ pub enum Input {
     Packed(Box<PackResult>),
     /// Give this four times a second while a round is under way.
     Paced(Pace),
+    /// Give this beside each [`Event::Reach`], on a host that is in the group on several interfaces.
+    Interfaces(Interfaces),
+    Promised(Promised),
 }
 
 /// Something for the driver of a node that [packs](super::Node::with_packing) to do.

@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use super::abilities::{announces_packing, packers};
+use super::closing::RollCall;
 use super::fleet::writers_root;
 use crate::HostId;
 use crate::attachment::Attachment;
@@ -20,12 +21,20 @@ const PROMPT_OVERVIEW_INTERVAL: Duration = Duration::from_millis(100);
 /// Joins are announced in batches, since each announcement goes to every host.
 const ROSTER_INTERVAL: Duration = Duration::from_millis(50);
 
+/// When a host changes parents, the old one may be the first to tell. A round in a mesh waits this long
+/// for the new one.
+const MOVE_PATIENCE: Duration = Duration::from_millis(700);
+
 pub(super) struct LeaderState {
     pub rounds: Leader,
     /// The hosts that a broadcast of records could serve. `None` if this host cannot pack.
     pub audience: Option<Audience>,
     admitted: BTreeSet<HostId>,
     refused: BTreeSet<HostId>,
+    /// Hosts that are in no branch, each with its last report and the end of the wait for it.
+    moving: BTreeMap<HostId, (Member, Instant)>,
+    /// `Some` if this host is to end with the verdict.
+    roll_call: Option<RollCall>,
     /// Each member's revision in the last overview.
     shown: Vec<(HostId, u64)>,
     last_overview: Option<Instant>,
@@ -36,7 +45,7 @@ pub(super) struct LeaderState {
 }
 
 impl LeaderState {
-    pub fn new(me: HostId, now: Instant, serial: u64, tree: &Tree) -> Self {
+    pub fn new(me: HostId, now: Instant, serial: u64, tree: &Tree, quorum: Option<u32>) -> Self {
         let mut rounds = Leader::new(me, now, serial, tree.bulletin());
         let last = Attachment::parse(tree.bulletin_attachment().clone());
         rounds.savings = last.ok().and_then(|last| last.savings).unwrap_or_default();
@@ -45,6 +54,8 @@ impl LeaderState {
             audience: None,
             admitted: BTreeSet::from([me]),
             refused: BTreeSet::new(),
+            moving: BTreeMap::new(),
+            roll_call: quorum.map(RollCall::new),
             shown: Vec::new(),
             last_overview: None,
             stuck_at: None,
@@ -54,18 +65,33 @@ impl LeaderState {
     }
 
     pub fn step(&mut self, me: HostId, now: Instant, tree: &mut Tree) -> Vec<LeaderOutput> {
+        let mut moving = std::mem::take(&mut self.moving);
+        let departed = tree
+            .take_departed()
+            .into_iter()
+            .filter(|(_, member)| !member.profile().started_rounds.is_empty());
+        moving.extend(
+            departed
+                .map(|(host, member)| (host, (member, now + MOVE_PATIENCE)))
+                .take(MAX_HOSTS.saturating_sub(moving.len())),
+        );
+        moving.retain(|host, (_, until)| now < *until && !tree.members().contains_key(host));
         let mut members: BTreeMap<HostId, &Member> = (tree.members().iter())
+            .chain(moving.iter().map(|(host, (member, _))| (host, member)))
             .filter(|(_, member)| member.leader == me.0)
             .map(|(&host, member)| (host, member))
             .collect();
         let refused = self.admit(&mut members);
         self.rounds.packers = packers(me, &members);
-        let (bulletin, mut outputs) = self.rounds.step(now, &members);
+        let (mut bulletin, mut outputs) = self.rounds.step(now, &members);
+        if let Some(roll_call) = &mut self.roll_call {
+            roll_call.step(now, &members, bulletin.verdict.as_mut());
+        }
         if !refused.is_empty() {
             let body = order::Body::Refusal(Refusal {});
             outputs.push(LeaderOutput::Order { to: refused, round: 0, body });
         }
-        self.deadline = None;
+        self.deadline = self.roll_call.as_ref().and_then(|roll_call| roll_call.deadline(now));
         outputs.extend(self.overview(me, now, &members));
         outputs.extend(self.overview_of_namesakes(me, &members));
         self.audience = self.rounds.packers.contains(&me).then(|| self.audience(me, now, &members));
@@ -83,6 +109,8 @@ impl LeaderState {
                 self.wake_at(self.next_roster);
             }
         }
+        moving.values().for_each(|&(_, until)| self.wake_at(until));
+        self.moving = moving;
         tree.set_bulletin(bulletin);
         tree.set_bulletin_attachment(attachment.unwrap_or_default());
         outputs
@@ -127,6 +155,7 @@ impl LeaderState {
             savings: Some(self.rounds.savings),
             outdated,
             writers_root,
+            closing: self.roll_call.as_ref().and_then(|roll_call| roll_call.closing(members)),
             ..Attachment::default()
         }
     }
@@ -210,7 +239,7 @@ mod tests {
     #[test]
     fn watchers_hear_of_every_change_and_of_nothing_else() {
         let mut now = Instant::now();
-        let mut leader_state = LeaderState::new(HostId(0), now, 0, &Tree::default());
+        let mut leader_state = LeaderState::new(HostId(0), now, 0, &Tree::default(), None);
         let mut is_shown = |revision| {
             let member = Member { revision, watching: true, ..Member::default() };
             now += OVERVIEW_INTERVAL;
@@ -226,7 +255,8 @@ mod tests {
             let card = Card::new(HostId(id), "", ([192, 0, 2, host], 7400).into(), 7401);
             (HostId(id), Member { card: Some(card), ..Member::default() })
         };
-        let mut leader_state = LeaderState::new(HostId(0), Instant::now(), 0, &Tree::default());
+        let mut leader_state =
+            LeaderState::new(HostId(0), Instant::now(), 0, &Tree::default(), None);
         let mut admit = |all: &BTreeMap<HostId, Member>| {
             let mut members = all.iter().map(|(&host, member)| (host, member)).collect();
             (leader_state.admit(&mut members), members.contains_key(&HostId(1000)))

@@ -1,6 +1,7 @@
 //! One host's whole control protocol, as a single state machine.
 
 mod abilities;
+mod closing;
 mod dry_run;
 mod ending;
 mod fleet;
@@ -17,6 +18,7 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 pub use self::abilities::Savings;
+use self::closing::Stranding;
 use self::dry_run::DryRun;
 use self::ending::Ending;
 use self::fleet::Fleet;
@@ -34,6 +36,9 @@ use crate::folder::FolderSummary;
 use crate::round::{Follower, FollowerOutput, LeaderOutput};
 use crate::tree::Tree;
 use crate::wire::{Advert, Bulletin, Frame, Member, Order, Reconcile, Verdict, frame, order};
+
+/// A host in a mesh links to this many neighbours, so that it has a route left when a link breaks.
+const MESH_LINKS: usize = 4;
 
 /// Membership, election, catalogue and rounds for one host.
 ///
@@ -65,6 +70,7 @@ pub struct Node {
     fleet: Fleet,
     dry_run: Option<DryRun>,
     ending: Option<Ending>,
+    stranding: Option<Stranding>,
     has_finished: bool,
     tasks: VecDeque<Task>,
 }
@@ -99,6 +105,7 @@ impl Node {
             fleet: Fleet::default(),
             dry_run: None,
             ending: None,
+            stranding: None,
             has_finished: false,
             tasks: VecDeque::new(),
             can_pack: false,
@@ -138,7 +145,7 @@ impl Node {
     /// When to deliver [`Event::DeadlineReached`].
     pub fn poll_deadline(&self) -> Option<Instant> {
         if let Some(ending) = &self.ending {
-            return (!self.has_finished).then_some(ending.deadline);
+            return (!self.has_finished).then(|| ending.deadline(self.now));
         }
         let deadlines = [
             Some(self.election.deadline()),
@@ -146,6 +153,7 @@ impl Node {
             self.catalogue.deadline(),
             self.follower.deadline(),
             self.reporter.deadline(),
+            self.stranding_deadline(),
             self.leader_state.as_ref().and_then(LeaderState::deadline),
         ];
         deadlines.into_iter().flatten().min()
@@ -193,6 +201,7 @@ impl Node {
         self.run_catalogue();
         self.run_dialer();
         self.step_dry_run();
+        self.step_stranding();
         self.meet_writers();
         self.report();
     }
@@ -210,7 +219,8 @@ impl Node {
         } else if self.leader_state.is_none() {
             // 35 bits keep a round's id, which is in every row, to five bytes.
             let serial = self.rng.random::<u64>() >> 29;
-            self.leader_state = Some(LeaderState::new(self.me, self.now, serial, &self.tree));
+            self.leader_state =
+                Some(LeaderState::new(self.me, self.now, serial, &self.tree, self.config.quorum));
         }
     }
 
@@ -237,6 +247,8 @@ impl Node {
             self.act(Action::Roster(cards));
         }
         let rounds = self.bulletin().map(|bulletin| bulletin.rounds.clone());
+        self.follower
+            .set_express_offered(self.can_pack && !self.tree.bulletin_attachment().is_empty());
         self.follower.track(&rounds.unwrap_or_default());
         if let Some(bulletin) = self.bulletin().filter(|_| self.config.quorum.is_some()).cloned() {
             self.consider_ending(&bulletin, self.election.parent());
@@ -286,7 +298,7 @@ impl Node {
             match output {
                 FollowerOutput::Folder(request) => self.act(Action::Folder(request)),
                 FollowerOutput::Exchange(job) => self.act(Action::Exchange(job)),
-                FollowerOutput::Assess(request) => self.tasks.push_back(Task::Folder(request)),
+                FollowerOutput::Request(request) => self.tasks.push_back(Task::Folder(request)),
                 FollowerOutput::Pack(job) => self.tasks.push_back(Task::Pack(job)),
                 FollowerOutput::Advertise(advert, attachment) => {
                     self.advertise(advert, &attachment, AdvertPath::Gossip)
@@ -334,12 +346,15 @@ impl Node {
         if let Some((host, address)) = referral {
             self.dialer.learn(address, Some(host));
         }
+        let has_few_links = self.election.neighbours().count() < MESH_LINKS
+            && !self.election.is_neighbour(self.election.leader());
         let situation = Situation {
             me: self.me,
             members: &|host| roster.contains_key(&host),
             member_count: roster.len(),
             linked: &|host| self.election.is_neighbour(host),
             doubted: &|host| self.unreachable.contains_key(&host),
+            spare: &|host| has_few_links && self.reach.binary_search(&host).is_ok(),
             leader: self.election.leader(),
             referral: referral.map(|(host, _)| host),
             satisfied: self.has_quorum(),

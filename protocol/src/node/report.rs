@@ -1,11 +1,16 @@
 //! A host's reports to the leader. Changes that can hold up a round are sent at once; changes of
 //! neighbours and of statistics are batched.
 
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use super::Node;
 use super::abilities::CAN_PACK_TAG;
 use crate::HostId;
+use crate::attachment::Interface;
+use crate::exchange::Interfaces;
+use crate::limits::MAX_FURTHER_NEIGHBOURS;
 use crate::member::SHARES_SCAN_TAG;
 use crate::wire::Member;
 
@@ -98,9 +103,31 @@ impl Node {
 pub(super) struct Reporter {
     sent: Member,
     due: Option<Instant>,
+    pub interfaces: Vec<Interface>,
 }
 
 impl Reporter {
+    /// The interface with the most hosts goes without saying. So do hosts beyond the limit, which
+    /// costs a second copy of their rows.
+    pub fn set_interfaces(&mut self, interfaces: &Interfaces) {
+        let mut by_number: BTreeMap<u32, Vec<u32>> = BTreeMap::new();
+        for (host, &number) in &interfaces.0 {
+            by_number.entry(number).or_default().push(!host.tag());
+        }
+        let mut lists: Vec<Vec<u32>> = by_number.into_values().collect();
+        lists.sort_by_key(|list| Reverse(list.len()));
+        let mut room = MAX_FURTHER_NEIGHBOURS;
+        // Each list's header takes about as much room as one host.
+        let fits =
+            |list: &Vec<u32>| room.checked_sub(list.len() + 1).map(|rest| room = rest).is_some();
+        self.interfaces = lists
+            .into_iter()
+            .skip(1)
+            .filter(fits)
+            .map(|neighbours| Interface { neighbours })
+            .collect();
+    }
+
     /// The report to send now, if any.
     pub fn step(&mut self, now: Instant, current: Member) -> Option<Member> {
         let mut report = Member { revision: self.sent.revision, ..current };

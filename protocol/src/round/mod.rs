@@ -8,3 +8,4 @@ mod wants;
 
 pub(crate) use follower::{Follower, Output as FollowerOutput};
 pub(crate) use leader::{Leader, Output as LeaderOutput};
+pub(crate) use verdict::{common_catalogue, count_hosts};

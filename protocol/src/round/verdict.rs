@@ -61,13 +61,13 @@ impl VerdictTracker {
 }
 
 /// The fingerprint that all members have, if they all have scanned and agree.
-pub(super) fn common_catalogue(members: &BTreeMap<HostId, &Member>) -> Option<u64> {
+pub(crate) fn common_catalogue(members: &BTreeMap<HostId, &Member>) -> Option<u64> {
     let first = members.values().next()?.catalogue?;
     members.values().all(|member| member.catalogue == Some(first)).then_some(first)
 }
 
 /// Counts by address and name, so that a restarted host counts once while its old id lingers.
-pub(super) fn count_hosts(members: &BTreeMap<HostId, &Member>) -> u32 {
+pub(crate) fn count_hosts(members: &BTreeMap<HostId, &Member>) -> u32 {
     let cards = members.values().filter_map(|member| member.card.as_ref());
     cards.map(|card| (&card.address, &card.name)).collect::<BTreeSet<_>>().len() as u32
 }

@@ -117,7 +117,9 @@ impl<'a> Draft<'a> {
         };
         let numbers: Vec<u32> = by_holders.into_values().flatten().collect();
         let decoders = if island.links.is_some() { &hosts } else { &wanting };
-        for generation in generations::plan(&cluster, self.snapshot.round)? {
+        for generation in
+            generations::plan_with_interfaces(&cluster, &island.interfaces, self.snapshot.round)?
+        {
             let packets: Vec<u32> =
                 generation.packets.iter().map(|&p| numbers[p as usize]).collect();
             let id = self.open_generation(&packets, decoders);

@@ -1,7 +1,10 @@
 //! Splits a round's hosts into islands: sets that can run one coded exchange.
 
+use potluck_planner::generations::Interface;
+
 use super::Participant;
 use crate::HostId;
+use crate::limits::MAX_FURTHER_NEIGHBOURS;
 use crate::wire::{Member, Transport};
 
 /// An island of a routed network with this share of its pairs in reach is planned as one hop,
@@ -12,6 +15,8 @@ pub(super) struct Island {
     pub hosts: Vec<usize>,
     /// Between positions in `hosts`. `None` is one hop.
     pub links: Option<Vec<(usize, usize)>>,
+    /// Those besides the first of each host, with the same positions.
+    pub interfaces: Vec<Interface>,
 }
 
 pub(super) struct Topology {
@@ -44,12 +49,15 @@ impl Topology {
                 }
             }
         }
+        let participants = hosts;
         let island = |hosts: Vec<usize>| {
+            let interfaces = further_interfaces(participants, &hosts);
             let pairs = || (0..hosts.len()).flat_map(|a| (0..a).map(move |b| (b, a)));
             let links: Vec<_> = pairs().filter(|&(a, b)| usable[hosts[a]][hosts[b]]).collect();
             let share = if is_routed { NEARLY_COMPLETE } else { 1.0 };
-            let is_one_hop = links.len() as f64 >= share * pairs().count() as f64;
-            Island { hosts, links: (!is_one_hop).then_some(links) }
+            let is_one_hop =
+                interfaces.is_empty() && links.len() as f64 >= share * pairs().count() as f64;
+            Island { hosts, interfaces, links: (!is_one_hop).then_some(links) }
         };
         let islands = components(&usable).into_iter().map(island).collect();
         Self { islands, is_routed, always_code, in_reach }
@@ -58,6 +66,23 @@ impl Topology {
     pub fn in_reach(&self, a: usize, b: usize) -> bool {
         self.in_reach[a][b]
     }
+}
+
+fn further_interfaces(participants: &[Participant], island: &[usize]) -> Vec<Interface> {
+    let mut interfaces = Vec::new();
+    for (position, &host) in island.iter().enumerate() {
+        let member = &participants[host].member;
+        for listed in member.profile().interfaces.iter().take(MAX_FURTHER_NEIGHBOURS) {
+            let is_there = |&other: &usize| {
+                let id = participants[island[other]].id;
+                member.reaches(id) && listed.neighbours.contains(&!id.tag())
+            };
+            let neighbours: Vec<usize> = (0..island.len()).filter(is_there).collect();
+            interfaces
+                .extend((!neighbours.is_empty()).then(|| Interface::new(position, neighbours)));
+        }
+    }
+    interfaces
 }
 
 /// Pairs in which each host names the other.

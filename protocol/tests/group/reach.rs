@@ -129,3 +129,24 @@ fn a_path_that_begins_to_drop_them_is_given_up_on() {
     assert!(network.transfer(0..1, 2.0).seconds < 4.0);
     assert_eq!(network.abandoned(), ids([1]));
 }
+
+#[test]
+fn in_a_mesh_a_sender_pauses_while_a_link_is_down() {
+    for (megabytes, outage) in [(4.0, 0.5), (4.0, 4.0), (0.3, 3.0)] {
+        let mut network = Network::new(4, 20.0, 1);
+        let line = |a: usize, b: usize| a.abs_diff(b) == 1;
+        network.hears = line;
+        network.hosts.iter_mut().for_each(|host| host.command(0.0, Command::Members(ids(0..4))));
+        network.meet();
+        let before = network.wire_bytes;
+        network.begin(1..2, megabytes);
+        network.run_for(0.08);
+        network.hears = |a, b| a.abs_diff(b) == 1 && a + b != 3;
+        network.run_for(outage);
+        network.hears = line;
+        network.finish();
+        assert_eq!(network.abandoned(), []);
+        let extra = (network.wire_bytes - before) as f64 - 1.06e6 * megabytes;
+        assert!(extra < 400e3, "{outage} s cost {extra} bytes");
+    }
+}

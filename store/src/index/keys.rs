@@ -33,6 +33,8 @@ pub const REPORTING: u8 = b'k';
 
 /// Path, 0, offset: a chunk that the file lacks.
 pub const QUEUE: u8 = b'Q';
+/// Rank, path: it lacks chunks, and is to be fetched first.
+pub const FIRST: u8 = b'P';
 /// Chunk key, path: the stage and offset that await the chunk.
 pub const WANT: u8 = b'W';
 /// Chunk key, stage: the offset and length of a chunk in a staged file.
@@ -42,7 +44,7 @@ pub const FILLED: u8 = b'F';
 /// Path: it differs from the catalogue, and the host's role keeps it so.
 pub const WITHHELD: u8 = b'H';
 /// These rows are saved only to bound memory, and are rebuilt at each start.
-pub const SCRATCH: [u8; 5] = [QUEUE, WANT, STAGED, FILLED, WITHHELD];
+pub const SCRATCH: [u8; 6] = [QUEUE, FIRST, WANT, STAGED, FILLED, WITHHELD];
 
 pub fn key(kind: u8, parts: &[&[u8]]) -> Vec<u8> {
     let mut key = Vec::with_capacity(1 + parts.iter().map(|part| part.len()).sum::<usize>());

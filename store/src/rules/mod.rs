@@ -3,6 +3,7 @@
 mod file;
 mod load;
 mod pattern;
+mod priority;
 
 use std::collections::BTreeMap;
 use std::path::Path;
@@ -10,6 +11,8 @@ use std::sync::{Arc, Mutex, PoisonError};
 
 use self::file::RuleFile;
 pub(crate) use self::load::{RuleLoader, are_rules_coming, awaits_other_rules};
+pub use self::priority::PathPattern;
+pub(crate) use self::priority::rank;
 use crate::Error;
 use crate::model::UnixTime;
 use crate::model::path::{self, IGNORE_FILE};

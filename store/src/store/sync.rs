@@ -7,7 +7,8 @@ use super::Store;
 use crate::assembly::Assembler;
 use crate::verify::Verifier;
 use crate::{
-    Base, Changes, ChunkKey, Error, Holding, Reader, Received, RecordId, bases, record_pack,
+    Base, Changes, ChunkKey, Error, Holding, PathPattern, Reader, Received, RecordId, Urgency,
+    bases, record_pack,
 };
 
 impl Store {
@@ -79,7 +80,23 @@ impl Store {
         max_bytes: u64,
         skip: &dyn Fn(&ChunkKey) -> bool,
     ) -> Result<Vec<(ChunkKey, u32)>, Error> {
-        self.catalogue.wants().wanted(max_chunks, max_bytes, skip)
+        self.wanted_with(Urgency::Any, max_chunks, max_bytes, skip)
+    }
+
+    /// As [`wanted`](Self::wanted), with only the chunks of this urgency.
+    pub fn wanted_with(
+        &mut self,
+        urgency: Urgency,
+        max_chunks: usize,
+        max_bytes: u64,
+        skip: &dyn Fn(&ChunkKey) -> bool,
+    ) -> Result<Vec<(ChunkKey, u32)>, Error> {
+        self.catalogue.wants().wanted(urgency, max_chunks, max_bytes, skip)
+    }
+
+    /// Has the chunks of paths that match these patterns wanted before others, in their order.
+    pub fn fetch_first(&mut self, patterns: Vec<PathPattern>) {
+        self.call(|store| store.catalogue.scheduler_mut().wants_mut().fetch_first(patterns));
     }
 
     /// A base of up to `max_bytes` for those of `keys` that are wanted. It comes from each file's

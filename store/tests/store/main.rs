@@ -6,6 +6,7 @@ mod convergence;
 mod counters;
 mod crashes;
 mod faults;
+mod first;
 mod folder;
 mod format;
 mod fuzz;

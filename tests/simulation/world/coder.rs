@@ -6,7 +6,7 @@ use bytes::Bytes;
 use potluck::coder_loop::{Action, CoderLoop, Limits};
 use potluck::folder::Source;
 use potluck_protocol::HostId;
-use potluck_protocol::exchange::{Job, Lane};
+use potluck_protocol::exchange::{Egress, Interfaces, Job, Lane};
 use potluck_protocol::limits::MAX_ROW_BYTES;
 use potluck_protocol::node::{Event, Input};
 
@@ -38,6 +38,11 @@ impl World {
         });
     }
 
+    pub(super) fn set_interfaces(&mut self, id: HostId, interfaces: Interfaces) {
+        self.process(id).coder.machine.set_interfaces(interfaces.clone());
+        self.tell(id, Input::Interfaces(interfaces));
+    }
+
     pub(super) fn receive_row(&mut self, id: HostId, row: Bytes) {
         self.last_progress = self.now;
         for row in self.arrivals(Channel::Row, row) {
@@ -48,11 +53,11 @@ impl World {
         self.run_coder(id);
     }
 
-    pub(super) fn drain(&mut self, id: HostId, lane: Lane, bytes: usize) {
+    pub(super) fn drain(&mut self, id: HostId, egress: Egress, bytes: usize) {
         self.after(Duration::ZERO, id, move |world| {
             let machine = &mut world.process(id).coder.machine;
-            assert!(bytes <= machine.queued_bytes(lane), "{lane:?} drained more than it held");
-            machine.handle_drained(lane, bytes);
+            assert!(bytes <= machine.queued_bytes(egress), "{egress:?} drained more than it held");
+            machine.handle_drained(egress, bytes);
             world.run_coder(id);
         });
     }
@@ -83,12 +88,12 @@ impl World {
 
     fn carry_out_for_coder(&mut self, id: HostId, action: Action) {
         match action {
-            Action::Send(lane, outgoing) => {
+            Action::Send { egress, outgoing, is_express } => {
                 let len = outgoing.row.len();
                 assert!(len <= MAX_ROW_BYTES, "a row of {len} bytes");
-                match lane {
-                    Lane::Group => self.send_by_group(id, outgoing),
-                    Lane::Direct(to) => self.send_directly(id, to, outgoing.row, Some(lane)),
+                match egress.lane {
+                    Lane::Group => self.send_by_group(id, egress, outgoing, is_express),
+                    Lane::Direct(to) => self.send_directly(id, to, outgoing.row, Some(egress.lane)),
                 }
             }
             Action::AbandonGroup => self.abandon_group(id),
@@ -102,7 +107,7 @@ impl World {
                 self.tell(id, event);
             }
             Action::Node(event) => self.tell(id, event),
-            Action::Pace(pace) => self.tell(id, Input::Paced(pace)),
+            Action::Input(input) => self.tell(id, input),
         }
     }
 }

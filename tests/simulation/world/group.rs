@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use potluck_protocol::HostId;
-use potluck_protocol::exchange::{Lane, Outgoing};
+use potluck_protocol::exchange::{Egress, Outgoing};
 use potluck_protocol::node::Event;
 use potluck_protocol::wire::Transport;
 use rand::RngExt;
@@ -21,7 +21,8 @@ const RECORD_LIFE: Duration = seconds(360);
 pub struct GroupEnd {
     reach: BTreeSet<HostId>,
     heard: BTreeSet<HostId>,
-    queue: VecDeque<Outgoing>,
+    /// Each row with its interface, and whether it is express.
+    queue: VecDeque<(Outgoing, Egress, bool)>,
     is_sending: bool,
     /// Counts the times that everything unrepaired was dropped.
     era: u64,
@@ -80,6 +81,11 @@ impl World {
 
     fn set_reach(&mut self, id: HostId, reach: BTreeSet<HostId>) {
         if self.process(id).group.reach != reach {
+            if self.network.has_two_radios[host_of(id)] {
+                let interface =
+                    |&other: &HostId| (other, self.network.radio(host_of(id), host_of(other)));
+                self.set_interfaces(id, reach.iter().map(interface).collect());
+            }
             self.tell(id, Event::Reach(reach.iter().copied().collect()));
             self.process(id).group.reach = reach;
         }
@@ -95,9 +101,16 @@ impl World {
         }
     }
 
-    pub(super) fn send_by_group(&mut self, id: HostId, outgoing: Outgoing) {
+    pub(super) fn send_by_group(
+        &mut self,
+        id: HostId,
+        egress: Egress,
+        outgoing: Outgoing,
+        is_express: bool,
+    ) {
         let group = &mut self.process(id).group;
-        group.queue.push_back(outgoing);
+        let place = group.queue.partition_point(|&(.., is_ahead)| is_ahead || !is_express);
+        group.queue.insert(place, (outgoing, egress, is_express));
         if !std::mem::replace(&mut group.is_sending, true) {
             self.after(Duration::ZERO, id, move |world| world.take_turn(id));
         }
@@ -106,14 +119,14 @@ impl World {
     pub(super) fn abandon_group(&mut self, id: HostId) {
         let group = &mut self.process(id).group;
         group.era += 1;
-        for outgoing in std::mem::take(&mut group.queue) {
-            self.drain(id, Lane::Group, outgoing.row.len());
+        for (outgoing, egress, _) in std::mem::take(&mut group.queue) {
+            self.drain(id, egress, outgoing.row.len());
         }
     }
 
     fn take_turn(&mut self, id: HostId) {
         let group = &mut self.process(id).group;
-        let Some(Outgoing { to, row }) = group.queue.pop_front() else {
+        let Some((Outgoing { to, row }, egress, _)) = group.queue.pop_front() else {
             return group.is_sending = false;
         };
         let era = group.era;
@@ -130,8 +143,13 @@ impl World {
             {
                 world.receive_row(other, row.clone());
             }
-            to.into_iter().for_each(|host| world.reach_for(id, host, row.clone(), era));
-            world.drain(id, Lane::Group, row.len());
+            for host in to {
+                match world.network.radio(host_of(id), host_of(host)) == egress.interface {
+                    true => world.reach_for(id, host, row.clone(), era),
+                    false => world.send_directly(id, host, row.clone(), None),
+                }
+            }
+            world.drain(id, egress, row.len());
             world.take_turn(id);
         });
     }

@@ -91,6 +91,8 @@ pub struct Host {
     pub quorum: Option<u32>,
     pub role: Role,
     pub is_dry_run: bool,
+    /// Its `--first` patterns.
+    pub first: Vec<&'static str>,
     /// False makes its daemons speak as release 1 does.
     pub can_pack: bool,
     /// Bytes a second, each way.
@@ -186,6 +188,7 @@ impl World {
             quorum: None,
             role: Role::Peer,
             is_dry_run: false,
+            first: Vec::new(),
             can_pack: true,
             rate: 12_500_000,
             skew: Duration::ZERO,
@@ -287,6 +290,10 @@ impl World {
 
     pub fn node(&self, host: usize) -> &Node {
         &self.hosts[host].process.as_ref().expect("it is running").node
+    }
+
+    pub fn is_stranded(&self, host: usize) -> bool {
+        self.node(host).is_stranded(self.epoch + self.now)
     }
 
     pub fn status(&self, host: usize) -> Option<Status> {

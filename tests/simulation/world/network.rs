@@ -36,6 +36,8 @@ pub struct Network {
     /// Senders and receivers between which group datagrams are lost, that way only.
     pub deaf: BTreeSet<(usize, usize)>,
     pub has_group: bool,
+    /// Such a host has one radio for the hosts that are placed before it, and one for the others.
+    pub has_two_radios: Vec<bool>,
     /// Neighbours in a mesh, and hosts of one island otherwise.
     near: Vec<Vec<bool>>,
 }
@@ -58,8 +60,16 @@ impl Network {
             (near[places[a]][places[b]], near[places[b]][places[a]]) = (is_near, is_near);
         }
         let (cuts, deaf) = Default::default();
-        let mut network =
-            Self { shape, places, sides: vec![0; hosts], cuts, deaf, has_group: true, near };
+        let mut network = Self {
+            shape,
+            places,
+            sides: vec![0; hosts],
+            cuts,
+            deaf,
+            has_group: true,
+            has_two_radios: vec![false; hosts],
+            near,
+        };
         network.heal(random);
         network
     }
@@ -72,6 +82,19 @@ impl Network {
     pub fn carries(&self, from: usize, to: usize) -> bool {
         let is_open = self.has_group && self.near[from][to] && !self.deaf.contains(&(from, to));
         is_open && self.routes(from, to)
+    }
+
+    /// The number of the interface by which `from` would reach `to`.
+    pub fn radio(&self, from: usize, to: usize) -> u32 {
+        let place = |host| self.places.iter().position(|&placed| placed == host);
+        u32::from(self.has_two_radios[from] && place(to) > place(from))
+    }
+
+    /// Makes neighbours of exactly the hosts for which `are_near` holds.
+    pub fn connect(&mut self, are_near: impl Fn(usize, usize) -> bool) {
+        for (a, row) in self.near.iter_mut().enumerate() {
+            row.iter_mut().enumerate().for_each(|(b, is_near)| *is_near = a != b && are_near(a, b));
+        }
     }
 
     /// Takes a host from its neighbours, and puts it beside another.

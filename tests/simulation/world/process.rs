@@ -60,6 +60,11 @@ impl World {
             store.begin_dry_run();
         }
         store.set_role(machine.role);
+        if machine.can_pack {
+            store.fetch_first(
+                machine.first.iter().map(|pattern| pattern.parse().unwrap()).collect(),
+            );
+        }
         let id = HostId(self.random.random::<u64>() & !(0xff << 32) | (host as u64) << 32);
         let card = Card::new(id, &format!("h{host}"), address_of(host), 7401);
         let usual = Config::new(card, self.random.random());

@@ -43,7 +43,7 @@ impl World {
         let Some(stream) = self.process(id).streams.get_mut(&to) else { return };
         stream.open_until = Duration::ZERO;
         for (row, lane) in std::mem::take(&mut stream.queue) {
-            lane.into_iter().for_each(|lane| self.drain(id, lane, row.len()));
+            lane.into_iter().for_each(|lane| self.drain(id, lane.into(), row.len()));
         }
     }
 
@@ -103,7 +103,7 @@ impl World {
         let due = through + self.latency();
         self.at(due, to, move |world| world.receive_row(to, row));
         self.at(through, id, move |world| {
-            lane.into_iter().for_each(|lane| world.drain(id, lane, len));
+            lane.into_iter().for_each(|lane| world.drain(id, lane.into(), len));
             world.pump(id, to, true, through);
         });
     }

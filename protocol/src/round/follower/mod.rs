@@ -1,5 +1,6 @@
 //! A host's side of the rounds. The leader runs one too.
 
+mod express;
 mod packing;
 #[cfg(test)]
 mod tests;
@@ -9,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use bytes::Bytes;
 
+use self::express::Express;
 use self::packing::RoundPacking;
 use super::wants::digest;
 use crate::attachment::{Attachment, Pace};
@@ -42,7 +44,7 @@ pub(crate) enum Output {
     Repeat(Advert, Attachment),
     Folder(FolderRequest),
     Exchange(Job),
-    Assess(PackRequest),
+    Request(PackRequest),
     Pack(Box<PackJob>),
 }
 
@@ -57,6 +59,12 @@ struct Round {
     was_offered: bool,
     has_asked: bool,
     reports_pace: bool,
+    /// The leader has asked to be told that the assignment has come, and may send it again.
+    confirms_start: bool,
+    is_assigned: bool,
+    is_express: bool,
+    /// The rank of the paths that this host asked of an express round.
+    asked_rank: Option<u8>,
     offered: Vec<Chunk>,
     holdings: Holdings,
     outline: Option<Outline>,
@@ -92,6 +100,9 @@ pub(crate) struct Follower {
     rounds: BTreeMap<u64, Round>,
     /// Everything that the folder lacks has been asked for.
     has_asked_for_all: bool,
+    express: Express,
+    /// Left out of the lists of wants, since they will follow from the rest.
+    pub promised: BTreeSet<ChunkKey>,
     /// Wanted chunks that nobody held, and since when. They are left out of the lists of wants
     /// for a while, so that they do not crowd out chunks that can be had.
     unheld: BTreeMap<ChunkKey, Instant>,
@@ -114,6 +125,8 @@ impl Follower {
             max_rate: None,
             rounds: BTreeMap::new(),
             has_asked_for_all: false,
+            express: Express::default(),
+            promised: BTreeSet::new(),
             unheld: BTreeMap::new(),
             unheld_before: BTreeMap::new(),
             may_have_missed_holder: false,
@@ -138,7 +151,12 @@ impl Follower {
     /// as saying that it is stuck.
     pub fn may_get_further(&self) -> bool {
         (self.may_have_missed_holder && !self.unheld.is_empty())
-            || self.rounds.values().any(|round| round.has_asked || !round.awaited.is_empty())
+            || self.is_expecting()
+            || self.wants_first()
+    }
+
+    fn is_expecting(&self) -> bool {
+        self.rounds.values().any(|round| round.has_asked || !round.awaited.is_empty())
     }
 
     pub fn rounds_that(&self, succeeded: bool) -> Vec<u64> {
@@ -146,8 +164,12 @@ impl Follower {
         rounds.map(|(&id, _)| id).collect()
     }
 
+    pub fn started_rounds(&self) -> Vec<u64> {
+        self.rounds.iter().filter(|(_, round)| round.confirms_start).map(|(&id, _)| id).collect()
+    }
+
     pub fn wants_changed(&mut self) {
-        self.has_asked_for_all = false;
+        (self.has_asked_for_all, self.express.has_asked_for_all) = (false, false);
     }
 
     /// A newcomer may hold what nobody did.
@@ -175,10 +197,13 @@ impl Follower {
             return;
         };
         (state.was_called, state.has_stale_skip_list) = (true, false);
-        self.folder_requests.push_back(now);
-        let awaited = self.rounds.values().flat_map(|round| &round.awaited);
-        let skip = awaited.chain(self.unheld.keys()).copied().collect();
-        self.outputs.push(Output::Folder(FolderRequest::ListWants { round, skip }));
+        match self.request_wants(round) {
+            Some(request) => {
+                self.folder_requests.push_back(now);
+                self.outputs.push(request);
+            }
+            None => self.advertise_wants(round, &[]),
+        }
     }
 
     pub fn handle_wants(&mut self, round: u64, chunks: &[Chunk]) {
@@ -186,9 +211,23 @@ impl Follower {
         let Some(state) = self.rounds.get_mut(&round) else { return };
         state.has_asked = !chunks.is_empty();
         let bytes: u64 = chunks.iter().map(|chunk| u64::from(chunk.len)).sum();
-        self.has_asked_for_all = !state.has_stale_skip_list
-            && chunks.len() < MAX_WANTED_CHUNKS
-            && bytes + u64::from(MAX_CHUNK_BYTES) <= MAX_WANTED_BYTES;
+        if state.is_express {
+            state.asked_rank.take_if(|_| chunks.is_empty());
+            self.express.has_asked_for_all = !state.has_stale_skip_list && chunks.is_empty();
+        } else {
+            self.has_asked_for_all = !state.has_stale_skip_list
+                && chunks.len() < MAX_WANTED_CHUNKS
+                && bytes + u64::from(MAX_CHUNK_BYTES) <= MAX_WANTED_BYTES;
+        }
+        // Nothing more is coming from which they could follow.
+        if !self.is_expecting() && !std::mem::take(&mut self.promised).is_empty() {
+            self.ask_again();
+        }
+        self.advertise_wants(round, chunks);
+    }
+
+    fn advertise_wants(&mut self, round: u64, chunks: &[Chunk]) {
+        let Some(state) = self.rounds.get_mut(&round) else { return };
         let pages = chunks.len().div_ceil(WANTS_PER_PAGE).max(1);
         let page = |page: usize| {
             let chunks = chunks.chunks(WANTS_PER_PAGE).nth(page).map(ChunkList::of);
@@ -226,7 +265,7 @@ impl Follower {
         if state.packing.is_to_assess {
             let mut chunks = state.offered.clone();
             chunks.retain(|chunk| self.rounds.values().all(|r| !r.awaited.contains(&chunk.key)));
-            self.outputs.push(Output::Assess(PackRequest::Assess { round, chunks }));
+            self.outputs.push(Output::Request(PackRequest::Assess { round, chunks }));
         }
         self.outputs.extend([Output::Exchange(Job::Expect { round }), Output::Folder(request)]);
         Ok(())
@@ -235,7 +274,7 @@ impl Follower {
     pub fn handle_holdings(&mut self, round: u64, held: Vec<usize>, mut wanted: Vec<usize>) {
         self.folder_requests.pop_front();
         let Some(state) = self.rounds.get(&round) else { return };
-        let is_awaited = |key| self.rounds.values().any(|round| round.awaited.contains(key));
+        let is_awaited = |key| self.awaited_besides(round).any(|awaited| awaited.contains(key));
         wanted.retain(|&index| state.offered.get(index).is_some_and(|c| !is_awaited(&c.key)));
         if self.disk_pause.until.is_some() {
             wanted.clear();
@@ -259,6 +298,8 @@ impl Follower {
     ) -> Result<(), Malformed> {
         let Some(state) = self.rounds.get_mut(&round) else { return Ok(()) };
         state.reports_pace |= attachment.report_pace;
+        state.confirms_start |= attachment.confirm_start;
+        state.is_express |= attachment.is_express;
         let step = attachment.step.take();
         state.packing.note(attachment);
         let Some(step) = step else { return Ok(()) };
@@ -322,6 +363,9 @@ impl Follower {
         is_everyone_here: bool,
     ) -> Result<(), Malformed> {
         let Some(state) = self.rounds.get_mut(&round) else { return Ok(()) };
+        if std::mem::replace(&mut state.is_assigned, true) && state.confirms_start {
+            return Ok(());
+        }
         let mut offered = std::mem::take(&mut state.offered);
         let knows_round = !offered.is_empty() || state.packing.carries_records;
         let is_usable = |outline: &Outline| {
@@ -358,9 +402,10 @@ impl Follower {
         self.has_asked_for_all &= !outline.deferred;
         let mut holdings = state.holdings.clone();
         let packs = state.packing.take_packs(&mut offered, &mut holdings)?;
-        let validated =
+        let mut validated =
             ValidatedAssignment::new(self.me, round, offered, holdings, &outline, assignment)?
                 .with_packs(packs);
+        validated.is_express = state.is_express;
         state.awaited = validated.awaited().collect();
         state.receivers = validated.receivers().collect();
         self.outputs.push(Output::Exchange(Job::Start(Box::new(validated))));
@@ -398,7 +443,9 @@ impl Follower {
         if self.unheld_pause.has_just_ended(now) {
             self.forget_unheld();
         }
-        self.has_asked_for_all &= !self.disk_pause.has_just_ended(now);
+        if self.disk_pause.has_just_ended(now) {
+            self.wants_changed();
+        }
         self.is_stalled = self.folder_requests.front().is_some_and(|&put| now >= put + STALL);
         std::mem::take(&mut self.outputs)
     }
@@ -420,7 +467,7 @@ impl Follower {
     /// Makes skipped chunks wanted again. A list of wants that the folder is preparing still
     /// skips them, so it will not count as complete.
     fn ask_again(&mut self) {
-        self.has_asked_for_all = false;
+        self.wants_changed();
         self.rounds.values_mut().for_each(|state| state.has_stale_skip_list = true);
     }
 

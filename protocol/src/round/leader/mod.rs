@@ -5,6 +5,7 @@ mod effort;
 mod pace;
 mod packed;
 mod packing;
+mod start;
 mod survey;
 mod timing;
 
@@ -16,6 +17,7 @@ use bytes::Bytes;
 use self::carrier::{CarrierChoice, Step};
 use self::effort::Effort;
 use self::pace::PaceWatch;
+use self::start::Unconfirmed;
 use self::survey::{Stage, Survey};
 use self::timing::Timing;
 use super::verdict::{VerdictTracker, common_catalogue, count_hosts};
@@ -66,6 +68,9 @@ struct Running {
     /// Bytes delivered for each byte sent.
     gain: f64,
     carries_records: bool,
+    is_express: bool,
+    /// `Some` if the round goes on when hosts move in the tree.
+    unconfirmed: Option<Unconfirmed>,
     began: Instant,
     /// Of the packs and plain chunks that it moves, each counted once.
     bytes: u64,
@@ -81,6 +86,7 @@ pub(crate) struct Leader {
     pub savings: Savings,
     /// The hosts that can pack, and can be sent attachments.
     pub packers: BTreeSet<HostId>,
+    is_in_mesh: bool,
     /// Records that wait for their round.
     records: Option<RecordPacks>,
     effort: Effort,
@@ -117,6 +123,7 @@ impl Leader {
             totals: last.totals.unwrap_or_default(),
             savings: Savings::default(),
             packers: BTreeSet::new(),
+            is_in_mesh: false,
             records: None,
             effort: Effort::default(),
             max_round_bytes: MAX_ROUND_BYTES,
@@ -156,7 +163,8 @@ impl Leader {
         let Some(survey) = self.survey.take_if(|survey| survey.id == schedule.round) else {
             return;
         };
-        let Survey { id: round, hosts, stage, carries_records, was_reread, .. } = survey;
+        let Survey { id: round, hosts, stage, carries_records, is_express, was_reread, .. } =
+            survey;
         let bytes = schedule.chunks.iter().map(|(chunk, _)| u64::from(chunk.len)).sum();
         let delivered =
             schedule.chunks.iter().map(|(c, hosts)| u64::from(c.len) * u64::from(*hosts));
@@ -174,9 +182,14 @@ impl Leader {
                 self.timing.back_off(now);
             }
         }
-        if bytes < WATCHED_FROM_BYTES {
+        if bytes < WATCHED_FROM_BYTES || is_express {
             schedule.forwarders.clear();
         }
+        let confirm_start = self.is_in_mesh
+            && hosts.keys().all(|host| self.packers.contains(host))
+            && !schedule.assignments.is_empty();
+        let mut unconfirmed = confirm_start
+            .then(|| Unconfirmed { outlines: schedule.outlines.clone(), ..Unconfirmed::default() });
         for (to, outline) in schedule.outlines {
             self.outputs.push(Output::Order { to, round, body: order::Body::Outline(outline) });
         }
@@ -185,7 +198,17 @@ impl Leader {
             let manifest = packed.as_ref().filter(|_| is_busy).and_then(|p| p.manifest(host));
             let report_pace =
                 is_busy && !schedule.forwarders.is_empty() && self.packers.contains(&host);
-            let attachment = Attachment { manifest, report_pace, ..Attachment::default() };
+            let is_express = is_express && is_busy && self.packers.contains(&host);
+            let attachment = Attachment {
+                manifest,
+                report_pace,
+                is_express,
+                confirm_start,
+                ..Attachment::default()
+            };
+            if let Some(unconfirmed) = &mut unconfirmed {
+                unconfirmed.assignments.insert(host, (assignment.clone(), attachment.clone()));
+            }
             self.order(vec![host], round, Some(order::Body::Assignment(assignment)), attachment);
         }
         let running = Running {
@@ -196,6 +219,8 @@ impl Leader {
             was_reread,
             gain,
             carries_records,
+            is_express,
+            unconfirmed,
             began: now,
             bytes,
             chunk_bytes: schedule.chunks.iter().map(|(chunk, _)| u64::from(chunk.len)).sum(),
@@ -240,6 +265,7 @@ impl Leader {
     /// The bulletin must reach each host before the orders do.
     pub fn step(&mut self, now: Instant, members: &Members) -> (Bulletin, Vec<Output>) {
         self.timing.observe(now, members);
+        self.is_in_mesh = !members.values().all(|member| member.is_linked_to_leader());
         let quorum = members.values().map(|member| member.quorum).min().unwrap_or(0);
         let has_quorum = count_hosts(members) >= quorum;
         self.started |=
@@ -367,8 +393,17 @@ impl Leader {
                 }
                 return false;
             }
-            let is_cancelled =
-                cancel_all || is_spoiled || has_stalled || is_broken(&round.hosts, members);
+            let has_lost_host = match &mut round.unconfirmed {
+                Some(unconfirmed) => !unconfirmed.step(
+                    *id,
+                    &mut round.hosts,
+                    members,
+                    &self.packers,
+                    &mut self.outputs,
+                ),
+                None => is_broken(&round.hosts, members),
+            };
+            let is_cancelled = cancel_all || is_spoiled || has_stalled || has_lost_host;
             if is_cancelled {
                 tracing::info!(round = id, is_spoiled, has_stalled, "planning a round again");
                 self.reread |= is_spoiled && !round.carries_records;

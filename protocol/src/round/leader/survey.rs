@@ -7,7 +7,7 @@ use super::packed::Packed;
 use super::packing::Packing;
 use super::{Leader, Members, Output, is_broken};
 use crate::HostId;
-use crate::attachment::{Assessment, Attachment, Step, StepKind};
+use crate::attachment::{Assessment, Attachment, Step, StepKind, total_bytes};
 use crate::catalogue::RecordPacks;
 use crate::round::wants::{WantLists, digest};
 use crate::schedule::{Participant, Port, Snapshot};
@@ -21,6 +21,11 @@ const SURVEY_TIMEOUT: Duration = Duration::from_secs(10);
 /// A pace from before this tells how long connections took to open.
 const WARM_UP: Duration = Duration::from_millis(150);
 
+/// Express rounds that may be under way at once.
+const MAX_EXPRESS_ROUNDS: usize = 3;
+/// A smaller express round arrives sooner without the steps of packing.
+const MIN_PACKED_EXPRESS_BYTES: u64 = 256 << 10;
+
 pub(super) struct Survey {
     pub id: u64,
     /// Each host with its count of moves in the tree: an order can be lost when that changes.
@@ -31,6 +36,7 @@ pub(super) struct Survey {
     max_rates: BTreeMap<HostId, u64>,
     pub stage: Stage,
     pub carries_records: bool,
+    pub is_express: bool,
     /// Its offer had hosts hash their chunks again, and allowed no packs.
     pub was_reread: bool,
     pub remind_at: Instant,
@@ -64,6 +70,7 @@ impl Survey {
             max_rates,
             stage,
             carries_records,
+            is_express: false,
             was_reread: false,
             remind_at: now,
             give_up_at: now,
@@ -128,7 +135,12 @@ impl Leader {
     }
 
     pub(super) fn consider_survey(&mut self, now: Instant, members: &Members) {
-        let load = |host| self.running.values().filter(|r| r.receivers.contains(host)).count();
+        if self.consider_express(now, members) {
+            return;
+        }
+        let load = |host| {
+            self.running.values().filter(|r| !r.is_express && r.receivers.contains(host)).count()
+        };
         let heard = members.keys().filter(|&&host| !self.pace.is_silent(host));
         let loads = heard.map(|host| (*host, load(host))).collect();
         let Some(busy) = self.timing.permits_round(now, members, &loads) else { return };
@@ -145,6 +157,33 @@ impl Leader {
         }
         survey.enter(now, Stage::Wants(WantLists::default()), called);
         self.survey = Some(survey);
+    }
+
+    /// Returns whether it began one.
+    fn consider_express(&mut self, now: Instant, members: &Members) -> bool {
+        let has_room =
+            self.running.values().filter(|round| round.is_express).count() < MAX_EXPRESS_ROUNDS;
+        let wants_first = |host: &&HostId| has_room && members[host].profile().wants_first;
+        let mut called: BTreeSet<HostId> =
+            self.packers.iter().filter(wants_first).copied().collect();
+        if !self.timing.permits_express(now, members, !called.is_empty()) {
+            return false;
+        }
+        let mut survey = Survey { is_express: true, ..self.new_survey(now, members, |_| true) };
+        called.retain(|host| survey.hosts.contains_key(host));
+        if called.is_empty() {
+            return false;
+        }
+        let attachment = Attachment { is_express: true, ..Attachment::default() };
+        self.order(
+            called.iter().copied().collect(),
+            survey.id,
+            Some(order::Body::Call(Call {})),
+            attachment,
+        );
+        survey.enter(now, Stage::Wants(WantLists::default()), called);
+        self.survey = Some(survey);
+        true
     }
 
     pub(super) fn begin_round_of_records(
@@ -169,7 +208,7 @@ impl Leader {
             Attachment { step, ..Attachment::default() },
         );
         survey.enter(now, Stage::Records(records), hosts.collect());
-        self.survey = Some(Survey { carries_records: true, ..survey });
+        self.survey = Some(Survey { carries_records: true, is_express: true, ..survey });
     }
 
     fn new_survey(
@@ -307,6 +346,9 @@ impl Leader {
         snapshot: Snapshot,
         assessments: &[Option<Assessment>],
     ) {
+        if survey.is_express && total_bytes(&snapshot.chunks) < MIN_PACKED_EXPRESS_BYTES {
+            return self.plan(survey, snapshot, None);
+        }
         match Packing::begin(snapshot, assessments, &self.effort) {
             Err(snapshot) => self.plan(survey, snapshot, None),
             // Rounds with and without packs take turns, so that neither kind of host starves.

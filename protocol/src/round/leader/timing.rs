@@ -15,6 +15,7 @@ const PIPELINE: usize = 2;
 /// For hosts to finish scanning and to agree on the catalogue: before the first round, and later.
 const FIRST_AGREEMENT: Duration = Duration::from_secs(5);
 const AGREEMENT: Duration = Duration::from_millis(700);
+const EXPRESS_AGREEMENT: Duration = Duration::from_millis(300);
 /// For group probes to get through, after a host joins.
 const PROBING: Duration = Duration::from_millis(600);
 /// For the first of them, where there is a group at all.
@@ -30,6 +31,7 @@ pub(super) struct Timing {
     known: BTreeSet<HostId>,
     last_join: Instant,
     hungry_since: Option<Instant>,
+    wanted_first_since: Option<Instant>,
     starving_since: Option<Instant>,
     /// The hosts that were too busy for the last round.
     left_out: BTreeSet<HostId>,
@@ -45,6 +47,7 @@ impl Timing {
             known: BTreeSet::new(),
             last_join: now,
             hungry_since: None,
+            wanted_first_since: None,
             starving_since: None,
             left_out: BTreeSet::new(),
             has_begun: false,
@@ -106,7 +109,6 @@ impl Timing {
         let lightest = *hungry().map(|(_, load)| load).min()?;
         let busy: BTreeSet<HostId> =
             loads.iter().filter(|(_, load)| **load >= PIPELINE).map(|(host, _)| *host).collect();
-        let is_routed = members.values().all(|member| member.is_linked_to_leader());
         let hungry_since = *self.hungry_since.get_or_insert(now);
         self.starving_since = (lightest == 0).then(|| self.starving_since.unwrap_or(now));
 
@@ -115,31 +117,60 @@ impl Timing {
             let wait = if busy.is_subset(&self.left_out) { Duration::ZERO } else { STARVATION };
             // In a mesh a busy host may be a relay, which must decode every round, so no round
             // starts without it.
-            start = start.max(self.starving_since.filter(|_| is_routed)? + wait);
+            start = start.max(self.starving_since.filter(|_| is_routed(members))? + wait);
         }
         let mut awake = members.clone();
-        awake.retain(|host, member| {
-            !member.stalled && !member.shares_scan() && loads.contains_key(host)
-        });
-        if common_catalogue(&awake).is_none() {
-            let timeout = if self.has_begun { AGREEMENT } else { FIRST_AGREEMENT };
-            start = start.max(hungry_since + timeout);
-        }
-        let others = members.len() - 1;
-        let least_reach = members.values().map(|member| member.reach_count(others)).min()?;
-        if least_reach < others {
-            if members.values().any(|member| member.transport() != Transport::Quic) {
-                start = start.max(self.last_join + PROBING);
-            }
-            if !is_routed && least_reach == 0 {
-                start = start.max(self.last_join + DIALING);
-            }
-        }
-        if now < start {
-            self.deadline = Some(start);
+        awake.retain(|host, _| loads.contains_key(host));
+        let agreement = if self.has_begun { AGREEMENT } else { FIRST_AGREEMENT };
+        if !self.is_time(now, members, awake, start, hungry_since + agreement) {
             return None;
         }
         (self.has_begun, self.starving_since, self.left_out) = (true, None, busy.clone());
         Some(busy)
     }
+
+    /// An express round starts however busy the hosts are.
+    pub fn permits_express(&mut self, now: Instant, members: &Members, is_wanted: bool) -> bool {
+        self.wanted_first_since = is_wanted.then(|| self.wanted_first_since.unwrap_or(now));
+        let Some(since) = self.wanted_first_since else { return false };
+        let agreement = if self.has_begun { EXPRESS_AGREEMENT } else { FIRST_AGREEMENT };
+        let is_time =
+            self.is_time(now, members, members.clone(), self.not_before, since + agreement);
+        self.has_begun |= is_time;
+        is_time
+    }
+
+    /// Waits for `start`, for probes, and until `agreement_ends` for the hosts that are `awake` to agree.
+    fn is_time(
+        &mut self,
+        now: Instant,
+        members: &Members,
+        mut awake: Members,
+        mut start: Instant,
+        agreement_ends: Instant,
+    ) -> bool {
+        awake.retain(|_, member| !member.stalled && !member.shares_scan());
+        if common_catalogue(&awake).is_none() {
+            start = start.max(agreement_ends);
+        }
+        let others = members.len() - 1;
+        let least_reach =
+            members.values().map(|member| member.reach_count(others)).min().unwrap_or(0);
+        if least_reach < others {
+            if members.values().any(|member| member.transport() != Transport::Quic) {
+                start = start.max(self.last_join + PROBING);
+            }
+            if !is_routed(members) && least_reach == 0 {
+                start = start.max(self.last_join + DIALING);
+            }
+        }
+        if now < start {
+            self.deadline = self.deadline.into_iter().chain([start]).min();
+        }
+        now >= start
+    }
+}
+
+fn is_routed(members: &Members) -> bool {
+    members.values().all(|member| member.is_linked_to_leader())
 }
