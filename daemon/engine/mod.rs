@@ -16,7 +16,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
-use potluck_protocol::exchange::ChunkSource;
+use potluck_protocol::exchange::{ChunkSource, Job};
 
 use potluck_protocol::key::Journal;
 use potluck_protocol::node::{Action, Config, Event, Input, Node, Outcome, Task};
@@ -273,6 +273,10 @@ impl Engine {
                 }
             };
             self.hooks.iter_mut().for_each(|hook| hook.action(&action));
+            if let (Action::Exchange(Job::Start(_)), Some(group)) = (&action, &self.carriers.group)
+            {
+                group.set_relaying(self.node.is_relaying());
+            }
             let Some(action) = self.record(action) else { continue };
             match action {
                 Action::Dial(address) => self.links.dial(address),

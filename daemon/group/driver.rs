@@ -208,6 +208,10 @@ impl Driver {
                         port.machine.handle_command(Instant::now(), command.clone())
                     });
                 }
+                Ok(Request::Relaying(is_relaying)) => {
+                    let patient = self.config.patient || is_relaying;
+                    self.ports.iter_mut().for_each(|port| port.machine.set_patient(patient));
+                }
                 Ok(Request::UseInterfaceOf(local)) => self.prefer(local),
                 Err(_) => break,
             }

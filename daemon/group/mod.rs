@@ -96,6 +96,7 @@ enum Request {
     Row { interface: u32, to: Vec<HostId>, row: Bytes, is_express: bool },
     Command(Command),
     UseInterfaceOf(IpAddr),
+    Relaying(bool),
 }
 
 #[derive(Default)]
@@ -183,6 +184,11 @@ impl GroupCarrier {
     /// Sends on one interface, whose credit [`Event::Drained`] gives back.
     pub fn send_row(&self, interface: u32, to: Vec<HostId>, row: Bytes, is_express: bool) {
         self.0.request(Request::Row { interface, to, row, is_express });
+    }
+
+    /// Slow receivers are waited for while they relay.
+    pub fn set_relaying(&self, is_relaying: bool) {
+        self.0.request(Request::Relaying(is_relaying));
     }
 
     pub fn neighbours(&self) -> BTreeMap<HostId, Neighbour> {

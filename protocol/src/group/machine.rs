@@ -97,6 +97,11 @@ impl Group {
         }
     }
 
+    /// Changes [`Config::patient`].
+    pub fn set_patient(&mut self, patient: bool) {
+        self.config.patient = patient;
+    }
+
     /// As [`Command::Send`], but ahead of the messages that were queued by that.
     pub fn send_express(&mut self, now: Instant, to: Vec<HostId>, message: Bytes) {
         self.enqueue(now, to, message, true);

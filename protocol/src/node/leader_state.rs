@@ -22,8 +22,8 @@ const PROMPT_OVERVIEW_INTERVAL: Duration = Duration::from_millis(100);
 const ROSTER_INTERVAL: Duration = Duration::from_millis(50);
 
 /// When a host changes parents, the old one may be the first to tell. A round in a mesh waits this long
-/// for the new one.
-const MOVE_PATIENCE: Duration = Duration::from_millis(700);
+/// for the new one, whose news may be held up by a broken link.
+const MOVE_PATIENCE: Duration = Duration::from_secs(5);
 
 pub(super) struct LeaderState {
     pub rounds: Leader,
@@ -66,16 +66,16 @@ impl LeaderState {
 
     pub fn step(&mut self, me: HostId, now: Instant, tree: &mut Tree) -> Vec<LeaderOutput> {
         let mut moving = std::mem::take(&mut self.moving);
-        let departed = tree
-            .take_departed()
-            .into_iter()
-            .filter(|(_, member)| !member.profile().started_rounds.is_empty());
+        let departed = tree.take_departed().into_iter();
         moving.extend(
             departed
                 .map(|(host, member)| (host, (member, now + MOVE_PATIENCE)))
                 .take(MAX_HOSTS.saturating_sub(moving.len())),
         );
-        moving.retain(|host, (_, until)| now < *until && !tree.members().contains_key(host));
+        let is_patient = self.rounds.tolerates_moves();
+        moving.retain(|host, (_, until)| {
+            is_patient && now < *until && !tree.members().contains_key(host)
+        });
         let mut members: BTreeMap<HostId, &Member> = (tree.members().iter())
             .chain(moving.iter().map(|(host, (member, _))| (host, member)))
             .filter(|(_, member)| member.leader == me.0)

@@ -159,6 +159,12 @@ impl Node {
         deadlines.into_iter().flatten().min()
     }
 
+    /// Whether a round is under way in a mesh without routing. Any receiver may then be a relay, and
+    /// QUIC would use the same medium, so the group should wait for slow ones.
+    pub fn is_relaying(&self) -> bool {
+        !self.follower.started_rounds().is_empty()
+    }
+
     /// What this node knows.
     pub fn view(&self) -> View {
         let roster = self.tree.roster();

@@ -147,6 +147,11 @@ impl Leader {
         self.records = Some(records);
     }
 
+    /// Whether a round is under way that goes on when hosts move in the tree.
+    pub fn tolerates_moves(&self) -> bool {
+        self.running.values().any(|round| round.unconfirmed.is_some())
+    }
+
     pub fn is_sending_records(&self) -> bool {
         self.records.is_some()
             || self.survey.as_ref().is_some_and(|survey| survey.carries_records)
@@ -394,18 +399,20 @@ impl Leader {
                 return false;
             }
             let has_lost_host = match &mut round.unconfirmed {
-                Some(unconfirmed) => !unconfirmed.step(
-                    *id,
-                    &mut round.hosts,
-                    members,
-                    &self.packers,
-                    &mut self.outputs,
-                ),
+                Some(unconfirmed) => {
+                    !unconfirmed.step(*id, &mut round.hosts, members, &mut self.outputs)
+                }
                 None => is_broken(&round.hosts, members),
             };
             let is_cancelled = cancel_all || is_spoiled || has_stalled || has_lost_host;
             if is_cancelled {
-                tracing::info!(round = id, is_spoiled, has_stalled, "planning a round again");
+                tracing::info!(
+                    round = id,
+                    is_spoiled,
+                    has_stalled,
+                    has_lost_host,
+                    "planning a round again"
+                );
                 self.reread |= is_spoiled && !round.carries_records;
                 if !cancel_all && round.chunk_bytes > 0 && now >= round.began + LONG_ROUND {
                     self.max_round_bytes = round.chunk_bytes.div_ceil(2).min(MAX_ROUND_BYTES);

@@ -1,6 +1,6 @@
 //! Gets a round's orders to every host of a mesh, whose tree may change while they are on their way.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeMap;
 
 use super::{Members, Output, is_broken};
 use crate::HostId;
@@ -21,7 +21,7 @@ impl Unconfirmed {
         round: u64,
         hosts: &mut BTreeMap<HostId, u32>,
         members: &Members,
-        packers: &BTreeSet<HostId>,
+
         outputs: &mut Vec<Output>,
     ) -> bool {
         let has_started = |host: &HostId| {
@@ -29,7 +29,7 @@ impl Unconfirmed {
         };
         self.assignments.retain(|host, _| !has_started(host));
         let is_in_it = |host: &HostId| {
-            has_started(host) || (self.assignments.contains_key(host) && packers.contains(host))
+            has_started(host) || (self.assignments.contains_key(host) && members.contains_key(host))
         };
         if !hosts.keys().all(is_in_it) {
             return false;
