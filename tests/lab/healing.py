@@ -158,11 +158,11 @@ class Healing(unittest.TestCase):
     def test_the_mdns_port_is_taken_at_the_start(self):
         holder = self.start(0, sys.executable, "-c", HOLD_MDNS_PORT)
         self.wait(lambda: shell("ss -N h0 -Hlun sport = 5353"))
-        self.run_potluck(0, env={"RUST_LOG": "libp2p_mdns=error"})
+        self.run_potluck(0, "--transport=quic", env={"RUST_LOG": "libp2p_mdns=error"})
         self.wait(lambda: "Address already in use" in (self.data.root / "log").read_text())
         holder.kill()
         holder.wait()
-        self.run_potluck(1)
+        self.run_potluck(1, "--transport=quic")  # The group would find them too.
         self.wait(self.data.are_correct)
 
     def sync_with_wrong_clock(self, seconds, caller):

@@ -22,14 +22,16 @@ FLUSHES = "fsync,fdatasync"
 
 
 def heap_of(pid):
-    """The main heap and those of other threads, which glibc aligns to 64 MiB. Stacks are left out."""
+    """What is not blank in mimalloc's large arenas, and in glibc's heaps, which are aligned to 64 MiB. Stacks are left out."""
     with open(f"/proc/{pid}/mem", "rb") as memory:
         for line in Path(f"/proc/{pid}/maps").read_text().splitlines():
             span, access, *_ = fields = line.split()
             start, end = (int(address, 16) for address in span.split("-"))
-            if access == "rw-p" and (fields[5:] == ["[heap]"] or not fields[5:] and start % 2**26 == 0):
+            is_unnamed_heap = not fields[5:] and (start % 2**26 == 0 or end - start > 2**25)
+            if access == "rw-p" and (fields[5:] in (["[heap]"], ["[anon:mimalloc]"]) or is_unnamed_heap):
                 memory.seek(start)
-                yield memory.read(end - start)
+                blocks = (memory.read(min(2**16, end - at)) for at in range(start, end, 2**16))
+                yield from (block for block in blocks if block != bytes(len(block)))
 
 
 class Keys(unittest.TestCase):

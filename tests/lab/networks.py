@@ -140,7 +140,7 @@ class Networks(unittest.TestCase):
         self.sync(lambda heat, host: network_flags(heat, host)[1:])
         self.assert_the_group_did_the_work()
 
-    def test_hosts_with_no_flags_and_no_default_route_meet_by_mdns(self):
+    def test_hosts_with_no_flags_and_no_default_route_meet(self):
         self.prepare(Lab(4))
         shell("for host in 0 1 2 3; do ip -n h$host route del 224.0.0.0/4; done")
         self.sync(lambda heat, host: [])
@@ -154,7 +154,7 @@ class Networks(unittest.TestCase):
 
         self.prepare(Lab(2))
         shell("for host in 0 1; do ip -n h$host -4 address flush dev eth0; done")
-        self.sync(lambda heat, host: [], meanwhile=lease)
+        self.sync(lambda heat, host: ["--transport=quic"], meanwhile=lease)  # The group would find them too.
 
     def test_ipv6_on_the_group(self):
         self.prepare(Lab(4, ipv6=True))
