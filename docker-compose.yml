@@ -148,7 +148,7 @@ services:
     <<: *fleet-host
     hostname: source
     command: run /data --role source --secret-file /secret/cluster --peer fleet
-    volumes: ["source:/data", "build:/build", "secret:/secret:ro"]
+    volumes: ["source:/data", "builds:/build", "secret:/secret:ro"]
 
   # Each replica gets a volume of its own.
   mirror:
@@ -169,7 +169,7 @@ networks:
 volumes:
   secret:
   source:
-  build:
+  builds:
   host-1:
   host-2:
   host-3:
