@@ -54,7 +54,8 @@ fn rows_that_were_heard_are_kept_when_a_round_is_cut_short() {
     }
     let ratio = cut_bytes as f64 / still_bytes as f64;
     println!("a cut after 70% costs {ratio:.2} times the bytes");
-    assert!(ratio < 1.5, "{ratio}");
+    // Without the rows, it costs nearly half as much again.
+    assert!(ratio < 1.2, "{ratio}");
 }
 
 #[test]
