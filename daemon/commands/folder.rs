@@ -5,8 +5,11 @@ use std::time::Duration;
 
 use potluck_store::{Options, PathPattern, Store};
 
+use crate::engine::{Mode, Settings};
+use crate::failure::Failure;
 use crate::folder::store_options;
 use crate::hook::Hook;
+use crate::host::Host;
 use crate::status::Role;
 use crate::units::{parse_duration, parse_size};
 
@@ -42,7 +45,7 @@ pub struct FolderArgs {
 }
 
 impl FolderArgs {
-    pub fn options(&self) -> Options {
+    fn options(&self) -> Options {
         Options { trash_retention: self.keep_trash, ..store_options() }
     }
 
@@ -58,8 +61,14 @@ impl FolderArgs {
         }
     }
 
-    pub fn syncs_metadata(&self) -> bool {
-        self.owners || self.xattrs
+    pub fn start_host(
+        &self,
+        configure: impl FnOnce(&mut Store),
+        settings: &Settings,
+        mode: Mode,
+    ) -> Result<Host, Failure> {
+        let syncs_metadata = self.owners || self.xattrs;
+        Host::start(&self.dir, self.options(), configure, syncs_metadata, settings, mode)
     }
 
     pub fn hook(&self) -> Option<Hook> {

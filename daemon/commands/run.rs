@@ -12,7 +12,7 @@ use super::network::NetworkArgs;
 use super::outcome::conclude;
 use crate::engine::Mode;
 use crate::failure::Failure;
-use crate::host::{Host, interruption};
+use crate::host::interruption;
 use crate::http;
 use crate::status::{Monitor, NARRATION_INTERVAL, Narrator};
 use crate::terminal::print_json;
@@ -45,14 +45,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         args.folder.configure(store);
         store.observe_scans(watcher.observer());
     };
-    let mut host = Host::start(
-        &args.folder.dir,
-        args.folder.options(),
-        configure,
-        args.folder.syncs_metadata(),
-        &settings,
-        mode,
-    )?;
+    let mut host = args.folder.start_host(configure, &settings, mode)?;
     tracing::info!("syncing {} as {}", args.folder.dir.display(), settings.name);
     if let Some(server) = server {
         tracing::info!("the status page is at http://{}/", server.address);

@@ -92,14 +92,7 @@ pub async fn run(args: Args) -> Result<(), Failure> {
         }
         args.folder.configure(store);
     };
-    let mut host = Host::start(
-        &args.folder.dir,
-        args.folder.options(),
-        configure,
-        args.folder.syncs_metadata(),
-        &settings,
-        mode,
-    )?;
+    let mut host = args.folder.start_host(configure, &settings, mode)?;
     let deriver = key_file.map(Deriver::new);
     // The demo's hosts share a terminal, so only the first logs diagnoses.
     let mut narrator = (!args.supervised || settings.peers.is_empty()).then(Narrator::default);

@@ -73,7 +73,10 @@ impl Coding {
     /// What is worth keeping if the round ends here.
     pub fn into_remnant(self) -> Option<Remnant> {
         let unsolved = self.generations.into_values().filter(|generation| !generation.is_solved());
-        Remnant::new(self.assignment, unsolved.map(Generation::into_parts), self.partials)
+        let mut unsolved = unsolved.map(Generation::into_parts).peekable();
+        // Most rounds end solved, and need not have their chunks looked through.
+        unsolved.peek()?;
+        Remnant::new(self.assignment, unsolved, self.partials)
     }
 
     pub fn egresses(&self) -> impl Iterator<Item = Egress> {

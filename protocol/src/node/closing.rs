@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use super::{Ending, Node, Outcome};
 use crate::HostId;
 use crate::attachment::Closing;
-use crate::round::{common_catalogue, count_hosts};
+use crate::round::{all_reach_leader, common_catalogue, count_hosts};
 use crate::wire::{Card, Member, Verdict};
 
 /// How long hosts that are cut off are waited for, so that all can end together.
@@ -79,7 +79,7 @@ impl RollCall {
             hosts: roll.hosts,
             last: first.filter(|_| !are_several_left),
             are_several_left,
-            lingers: !members.values().all(|member| member.is_linked_to_leader()),
+            lingers: !all_reach_leader(members),
             is_dismissed: false,
         })
     }

@@ -8,4 +8,4 @@ mod wants;
 
 pub(crate) use follower::{Follower, Output as FollowerOutput};
 pub(crate) use leader::{Leader, Output as LeaderOutput};
-pub(crate) use verdict::{common_catalogue, count_hosts};
+pub(crate) use verdict::{all_reach_leader, common_catalogue, count_hosts};

@@ -66,6 +66,11 @@ pub(crate) fn common_catalogue(members: &BTreeMap<HostId, &Member>) -> Option<u6
     members.values().all(|member| member.catalogue == Some(first)).then_some(first)
 }
 
+/// Whether every member has a link of its own to the leader. In a mesh some do not.
+pub(crate) fn all_reach_leader(members: &BTreeMap<HostId, &Member>) -> bool {
+    members.values().all(|member| member.is_linked_to_leader())
+}
+
 /// Counts by address and name, so that a restarted host counts once while its old id lingers.
 pub(crate) fn count_hosts(members: &BTreeMap<HostId, &Member>) -> u32 {
     let cards = members.values().filter_map(|member| member.card.as_ref());

@@ -20,7 +20,7 @@ use self::pace::PaceWatch;
 use self::start::Unconfirmed;
 use self::survey::{Stage, Survey};
 use self::timing::Timing;
-use super::verdict::{VerdictTracker, common_catalogue, count_hosts};
+use super::verdict::{VerdictTracker, all_reach_leader, common_catalogue, count_hosts};
 use crate::HostId;
 use crate::attachment::{Attachment, Savings};
 use crate::catalogue::RecordPacks;
@@ -270,7 +270,7 @@ impl Leader {
     /// The bulletin must reach each host before the orders do.
     pub fn step(&mut self, now: Instant, members: &Members) -> (Bulletin, Vec<Output>) {
         self.timing.observe(now, members);
-        self.is_in_mesh = !members.values().all(|member| member.is_linked_to_leader());
+        self.is_in_mesh = !all_reach_leader(members);
         let quorum = members.values().map(|member| member.quorum).min().unwrap_or(0);
         let has_quorum = count_hosts(members) >= quorum;
         self.started |=

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::Members;
 use crate::HostId;
 use crate::backoff::Backoff;
-use crate::round::verdict::common_catalogue;
+use crate::round::verdict::{all_reach_leader, common_catalogue};
 use crate::wire::{Member, Transport};
 
 /// Rounds that a host receives at once: one on the wire, and one ready behind it.
@@ -117,7 +117,7 @@ impl Timing {
             let wait = if busy.is_subset(&self.left_out) { Duration::ZERO } else { STARVATION };
             // In a mesh a busy host may be a relay, which must decode every round, so no round
             // starts without it.
-            start = start.max(self.starving_since.filter(|_| is_routed(members))? + wait);
+            start = start.max(self.starving_since.filter(|_| all_reach_leader(members))? + wait);
         }
         let mut awake = members.clone();
         awake.retain(|host, _| loads.contains_key(host));
@@ -160,7 +160,7 @@ impl Timing {
             if members.values().any(|member| member.transport() != Transport::Quic) {
                 start = start.max(self.last_join + PROBING);
             }
-            if !is_routed(members) && least_reach == 0 {
+            if !all_reach_leader(members) && least_reach == 0 {
                 start = start.max(self.last_join + DIALING);
             }
         }
@@ -169,8 +169,4 @@ impl Timing {
         }
         now >= start
     }
-}
-
-fn is_routed(members: &Members) -> bool {
-    members.values().all(|member| member.is_linked_to_leader())
 }
